@@ -1,0 +1,1 @@
+"""Estimate and control rare, costly events in stochastic systems."""

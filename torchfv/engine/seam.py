@@ -1,0 +1,67 @@
+"""The seam between the backends and the algorithms above them.
+
+Arrays are NumPy float64, and states are `[counter, particle]`. An engine holds one system under one fixed
+policy, and counts the events it simulates on its runtime.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from torchfv.envs.table import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from torchfv.engine.ledger import Ledger
+    from torchfv.engine.walk import Band, Trace, Walk
+    from torchfv.envs.network import Network
+    from torchfv.envs.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Step:
+    """One jump of each particle."""
+
+    states: Floats
+    totals: Floats
+    """`[column, particle]` in the ledger's layout: the mean holding time, and what accrues during it."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    """What each left copy gathered beyond its right copy until they met: arrays `[pair]`."""
+
+    cost: Floats
+    time: Floats
+    """Zero for networks, whose copies share a clock. A value difference is cost - cost rate * time."""
+    met: Bools
+
+
+class Engine(Protocol):
+    """Moves batches of particles."""
+
+    system: Network | Simulator
+    policy: nn.Module
+    ledger: Ledger
+    initial: Floats  # [counter]
+
+    def walk(self, band: Band, walks: Sequence[Walk]) -> list[Trace]:
+        """Run independent sets of particles, and return what each did inside `band`."""
+
+    def step(self, states: Floats, seed: int) -> Step:
+        """Move each particle by one jump.
+
+        In a network a blocked event that changes nothing is no jump: its cost accrues as a rate. The true
+        holding time is the mean times a unit exponential. A black box's is the time that it reports.
+        """
+
+    def couple(
+        self, left: Floats, right: Floats, seed: int, max_steps: int, actions: tuple[Ints, Ints] | None = None
+    ) -> Gap:
+        """Run pairs of copies on common random numbers until they meet, or for `max_steps`.
+
+        For a black box, `actions` fixes the first action of the left and of the right copies.
+        """

@@ -1,0 +1,1 @@
+"""Systems to estimate and control."""

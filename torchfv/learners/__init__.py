@@ -1,0 +1,1 @@
+"""Updates of a policy from a buffer and a critic."""

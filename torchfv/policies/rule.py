@@ -1,0 +1,19 @@
+"""The form in which a policy can run inside the compiled backend without being tabulated."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torchfv.envs.table import Floats
+
+
+@dataclass(frozen=True)
+class AffineRule:
+    """Accept with probability link(weight @ state + bias).
+
+    A policy offers one through a method `affine_rule()`, which may return None. The links are `ramp`,
+    clip(z, 0, 1); `logistic`; and `step`, 1 where z >= 0 and 0 elsewhere.
+    """
+
+    weight: Floats  # [controlled event, counter]
+    bias: Floats  # [controlled event]
+    link: Literal["ramp", "logistic", "step"]

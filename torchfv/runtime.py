@@ -1,0 +1,147 @@
+"""What every run needs besides its algorithm: randomness, budgets, workers, progress and resume points."""
+
+import copy
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from torchfv.errors import check_choice, check_integer, check_number
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+State = dict[str, Any]
+"""Nested dicts and lists of None, bool, int, float, str, NumPy arrays and tensors; nothing else."""
+
+
+class Observer:
+    """Hears from a run as it goes. This one ignores everything."""
+
+    def progress(self, phase: str, step: int, done: float, scalars: Mapping[str, float]) -> None:
+        """Take the figures of `step` in `phase`, of which the share `done` is finished."""
+
+    def checkpoint(self, snapshot: State) -> None:
+        """Take a snapshot that `Runtime(snapshot=...)` continues from. It is never changed afterwards."""
+
+
+class Team(Protocol):
+    """Processes that all run the same program and split the work passed to `Runtime.share`."""
+
+    rank: int
+    size: int
+
+    def gather(self, part: Any) -> list[Any]:
+        """Return every process's `part`, in order of rank."""
+
+
+class Runtime:
+    """The settings and running totals of one run.
+
+    Algorithms draw all randomness from `rng` and let no choice but stopping depend on the clock, so one
+    seed gives one result, resumed or not.
+    """
+
+    def __init__(
+        self,
+        *,
+        seed: int = 0,
+        backend: str = "auto",
+        device: str = "cpu",
+        threads: int | None = None,
+        max_seconds: float | None = None,
+        max_events: float | None = None,
+        observer: Observer | None = None,
+        team: Team | None = None,
+        snapshot: State | None = None,
+    ) -> None:
+        self.rng = np.random.default_rng(check_integer("seed", seed, 0))
+        self.backend = check_choice("backend", backend, ("auto", "torch", "numba"))
+        self.device = str(device)
+        self.threads = _cores() if threads is None else check_integer("threads", threads, 1, 1024)
+        self.max_seconds = _budget("max_seconds", max_seconds)
+        self.max_events = _budget("max_events", max_events)
+        self.observer = observer or Observer()
+        self.team = team
+        self.events: int = snapshot["events"] if snapshot else 0
+        self._saved: State = dict(snapshot["parts"]) if snapshot else {}
+        self._agreed_seconds: float = snapshot["seconds"] if snapshot else 0.0
+        self._origin = time.perf_counter() - self._agreed_seconds
+
+    @property
+    def seconds(self) -> float:
+        """Time spent so far, less start-up and compiling."""
+        return time.perf_counter() - self._origin
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether a budget is used up. A team reads the clock it last agreed on, so all its members stop."""
+        return self.seconds_left <= 0 or self.events_left <= 0
+
+    @property
+    def seconds_left(self) -> float:
+        return self.max_seconds - (self._agreed_seconds if self.team else self.seconds)
+
+    @property
+    def events_left(self) -> float:
+        return self.max_events - self.events
+
+    def spend(self, events: int) -> None:
+        """Count simulated events."""
+        self.events += int(events)
+
+    def seeds(self, count: int) -> list[int]:
+        """Draw seeds of independent streams."""
+        return [int(seed) for seed in self.rng.integers(2**63, size=count)]
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        """Leave start-up work, such as compiling, out of `seconds`."""
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._origin += time.perf_counter() - start
+
+    def share(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
+        """Return `work(items)`, one outcome an item, with the items split over the team.
+
+        `work` must take its randomness from the items, not from `rng`, and must not call `share`.
+        """
+        if self.team is None:
+            return work(items)
+        rank, size, before = self.team.rank, self.team.size, self.events
+        mine = items[len(items) * rank // size : len(items) * (rank + 1) // size]
+        outcomes = work(mine) if len(mine) else []
+        parts = self.team.gather((outcomes, self.events - before, self.seconds))
+        self.events = before + sum(part[1] for part in parts)
+        self._agreed_seconds = max(part[2] for part in parts)
+        return [outcome for part in parts for outcome in part[0]]
+
+    def save(self, name: str, state: State) -> None:
+        """Mark a point from which the loop called `name` can go on, given `state`."""
+        self._saved[name] = {"state": copy.deepcopy(state), "rng": self.rng.bit_generator.state}
+        self.observer.checkpoint({"events": self.events, "seconds": self.seconds, "parts": dict(self._saved)})
+
+    def restore(self, name: str) -> State | None:
+        """Return the state last saved under `name`, if any, and wind `rng` to that point."""
+        if name not in self._saved:
+            return None
+        self.rng.bit_generator.state = self._saved[name]["rng"]
+        return copy.deepcopy(self._saved[name]["state"])
+
+    def forget(self, name: str) -> None:
+        """Drop the state of a finished loop, so that the next loop of that name starts afresh."""
+        self._saved.pop(name, None)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _budget(key: str, value: float | None) -> float:
+    return math.inf if value is None else check_number(key, value, 0, strict=True)
