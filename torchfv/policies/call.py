@@ -1,0 +1,57 @@
+"""Calls any module as a policy, and checks what it returns."""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchfv.envs.table import Floats
+from torchfv.errors import InputError
+
+CHUNK = 2**14
+"""States passed to a module at once, which bounds the memory of its hidden layers."""
+
+SLACK = 1e-5
+"""Rounding error allowed in a probability."""
+
+
+def probabilities(policy: nn.Module, states: torch.Tensor, width: int | None = None) -> torch.Tensor:
+    """Return `policy(states)` as float64 `[batch, width]` on the device of `states`, keeping its graph.
+
+    `states` is `[batch, counter]`, and is cast to the module's own dtype and device.
+    """
+    tensors = itertools.chain(policy.parameters(), policy.buffers())
+    like = next((tensor for tensor in tensors if tensor.is_floating_point()), states)
+    try:
+        output = policy(states.to(like.device, like.dtype))
+    except (RuntimeError, IndexError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"policy: failed on states of shape {list(states.shape)}: {cause}") from error
+    _check_shape(output, len(states), width)
+    output = output.to(states.device, torch.float64)
+    if output.numel():
+        low, high = (float(bound) for bound in torch.aminmax(output.detach()))
+        if not (low >= -SLACK and high <= 1 + SLACK):
+            raise InputError(f"policy: must return probabilities in [0, 1], got {low:g} to {high:g}")
+        if low < 0 or high > 1:
+            output = output.clamp(0, 1)
+    return output
+
+
+def acceptance(policy: nn.Module, states: Floats, width: int | None = None) -> Floats:
+    """Return the probabilities `[controlled event, particle]` at `states` `[counter, particle]`."""
+    rows = torch.from_numpy(np.array(states.T, dtype=np.float64, order="C"))
+    with torch.no_grad():
+        parts = [probabilities(policy, part, width) for part in rows.split(CHUNK)]
+    return np.ascontiguousarray(torch.cat(parts).numpy().T)
+
+
+def _check_shape(output: object, batch: int, width: int | None) -> None:
+    if not isinstance(output, torch.Tensor):
+        raise InputError(f"policy: must return a tensor, got {type(output).__name__}")
+    if output.ndim != 2 or len(output) != batch or width not in (None, output.shape[1]):
+        raise InputError(
+            f"policy: must return one column per controlled event or action, "
+            f"[{batch}, {'n' if width is None else width}] here, got {list(output.shape)}"
+        )
