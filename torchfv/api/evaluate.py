@@ -1,0 +1,59 @@
+"""Value functions and their gradients."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from torchfv.critics.values import VALUE_CRITICS, Evaluation, ValueCritic
+from torchfv.envs.chain import MarkovChain
+from torchfv.errors import check_number
+from torchfv.methods import build
+from torchfv.runtime import Runtime
+
+
+def evaluate(
+    system: Any,
+    *,
+    critic: str | None = None,
+    critic_options: Mapping[str, Any] | None = None,
+    rel_error: float = 0.05,
+    seed: int = 0,
+    backend: str = "auto",
+    device: str = "cpu",
+    threads: int | None = None,
+    max_seconds: float | None = None,
+    max_events: float | None = None,
+) -> Evaluation:
+    """Estimate the value of each state of `system`, and its gradient if the system has parameters.
+
+    Args:
+        system: a `MarkovChain`, or a simulator whose rare-event probability can be set.
+        critic: `control_variates` (the default for a chain), `reasa` (the default for a simulator),
+            `monte_carlo`, `td`, `asa` or `exact`.
+        critic_options: the critic's options by name.
+        rel_error: the wanted half-width of each 95% interval, over the value.
+        max_seconds, max_events: budgets; a run that hits one reports what it has.
+    """
+    runtime = Runtime(
+        seed=seed,
+        backend=backend,
+        device=device,
+        threads=threads,
+        max_seconds=max_seconds,
+        max_events=max_events,
+    )
+    name = default_critic(system) if critic is None else critic
+    with runtime.off_the_clock():
+        method = build("critic", VALUE_CRITICS, name, critic_options)
+    return run_evaluate(system, method, rel_error, runtime)
+
+
+def default_critic(system: Any) -> str:
+    """Name the best critic that `system` admits: control variates need its one-step expectations."""
+    return "control_variates" if isinstance(system, MarkovChain) else "reasa"
+
+
+def run_evaluate(system: Any, critic: ValueCritic, rel_error: float, runtime: Runtime) -> Evaluation:
+    """Do the work of `evaluate` on a given runtime."""
+    evaluation = critic.evaluate(system, runtime, check_number("rel_error", rel_error, 0, strict=True))
+    return dataclasses.replace(evaluation, events=runtime.events, seconds=runtime.seconds)
