@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchfv.policies.accept_all import AcceptAll
+    from torchfv.policies.parametric import MLP, Linear
     from torchfv.policies.threshold import Threshold
 
-__all__ = ["AcceptAll", "Threshold"]
+__all__ = ["MLP", "AcceptAll", "Linear", "Threshold"]
 
-_MODULES = {"AcceptAll": "accept_all", "Threshold": "threshold"}
+_MODULES = {"AcceptAll": "accept_all", "Threshold": "threshold", "Linear": "parametric", "MLP": "parametric"}
 
 
 def __getattr__(name: str) -> Any:

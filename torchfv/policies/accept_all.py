@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torchfv.policies.rule import AffineRule
-from torchfv.policies.shape import num_inputs, num_outputs, table_of
+from torchfv.policies.shape import Shape
 
 
 class AcceptAll(nn.Module):
@@ -15,16 +15,20 @@ class AcceptAll(nn.Module):
 
     def __init__(self, system: Any) -> None:
         super().__init__()
-        self.inputs, self.outputs = num_inputs(system), num_outputs(system)
-        self.exclusive = table_of(system) is None
+        self.shape = Shape.of(system)
 
     def forward(self, states: torch.Tensor) -> torch.Tensor:
-        chosen = states.new_ones(len(states), self.outputs)
-        if self.exclusive:
+        chosen = states.new_ones(len(states), self.shape.outputs)
+        if self.shape.exclusive:
             chosen[:, 1:] = 0
         return chosen
 
     def affine_rule(self) -> AffineRule | None:
-        if self.exclusive:
+        if self.shape.exclusive:
             return None
-        return AffineRule(np.zeros((self.outputs, self.inputs)), np.ones(self.outputs), "step")
+        outputs = self.shape.outputs
+        return AffineRule(np.zeros((outputs, self.shape.inputs)), np.ones(outputs), "step")
+
+    def arguments(self) -> dict[str, Any]:
+        """Plain data from which the constructor builds this policy again."""
+        return {}

@@ -16,15 +16,20 @@ SLACK = 1e-5
 """Rounding error allowed in a probability."""
 
 
+def cast_for(policy: nn.Module, states: torch.Tensor) -> torch.Tensor:
+    """Return `states` in the dtype and on the device of the module's own tensors, if it has any."""
+    tensors = itertools.chain(policy.parameters(), policy.buffers())
+    like = next((tensor for tensor in tensors if tensor.is_floating_point()), states)
+    return states.to(like.device, like.dtype)
+
+
 def probabilities(policy: nn.Module, states: torch.Tensor, width: int | None = None) -> torch.Tensor:
     """Return `policy(states)` as float64 `[batch, width]` on the device of `states`, keeping its graph.
 
     `states` is `[batch, counter]`, and is cast to the module's own dtype and device.
     """
-    tensors = itertools.chain(policy.parameters(), policy.buffers())
-    like = next((tensor for tensor in tensors if tensor.is_floating_point()), states)
     try:
-        output = policy(states.to(like.device, like.dtype))
+        output = policy(cast_for(policy, states))
     except (RuntimeError, IndexError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"policy: failed on states of shape {list(states.shape)}: {cause}") from error

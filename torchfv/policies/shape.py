@@ -1,39 +1,60 @@
 """What a system asks of its policy. Nothing here imports torch, so bad settings are refused quickly."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
+from torchfv.envs.network import Network
 from torchfv.envs.table import EventTable
-from torchfv.errors import InputError, check_number
+from torchfv.errors import InputError, check_integer, check_number
 
 MAX_THETA = 1e9
 
 
 def table_of(system: Any) -> EventTable | None:
     """The event table of a network; None for a black box."""
-    table = getattr(system, "table", None)
-    return table if isinstance(table, EventTable) else None
+    return system.table if isinstance(system, Network) else None
 
 
-def num_inputs(system: Any) -> int:
-    """The number of counters, or of a black box's coordinates."""
-    table = table_of(system)
-    return len(table.counters) if table else len(system.initial_state())
+@dataclass(frozen=True)
+class Shape:
+    """All that a policy keeps of its system. It stands in for the system when a policy is loaded."""
 
+    inputs: int
+    outputs: int
+    reads: list[int] | None
+    """The counter that each controlled event raises; None for a black box."""
 
-def num_outputs(system: Any) -> int:
-    """The number of controlled events, or of a black box's actions."""
-    table = table_of(system)
-    return int(table.controlled.sum()) if table else system.num_actions
+    @classmethod
+    def of(cls, system: Any) -> "Shape":
+        if isinstance(system, Shape):
+            return system
+        if table := table_of(system):
+            reads = table.own_counter[table.controlled].tolist()
+            return cls(len(table.counters), len(reads), reads)
+        if not all(hasattr(system, name) for name in ("num_actions", "initial_state", "step")):
+            raise InputError(f"system: a policy needs a Network or a Simulator, got {type(system).__name__}")
+        return cls(len(system.initial_state()), check_integer("num_actions", system.num_actions, 1), None)
+
+    @property
+    def exclusive(self) -> bool:
+        """Whether the outputs are actions, of which one is taken, rather than separate events."""
+        return self.reads is None
+
+    def with_choice(self) -> "Shape":
+        """Return this shape, unless it leaves nothing to decide."""
+        if self.exclusive and self.outputs < 2:
+            raise InputError("policy: has nothing to decide, since the simulator has only one action")
+        if not self.outputs:
+            raise InputError("policy: has nothing to decide, since no event has controlled: true")
+        return self
 
 
 def check_theta(system: Any, theta: Any) -> list[float]:
     """Return one non-negative theta for each controlled event; a single number serves them all."""
-    if table_of(system) is None:
+    if not isinstance(system, Network | Shape) or Shape.of(system).exclusive:
         raise InputError("policy: a threshold needs a network; use policy=linear or mlp for a simulator")
-    count = num_outputs(system)
-    if not count:
-        raise InputError("policy: a threshold needs an event with controlled: true, and there is none")
+    count = Shape.of(system).with_choice().outputs
     if hasattr(theta, "tolist"):
         theta = theta.tolist()
     listed = isinstance(theta, Iterable) and not isinstance(theta, str)

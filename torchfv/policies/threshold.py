@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from torchfv.policies.rule import AffineRule
-from torchfv.policies.shape import check_theta
+from torchfv.policies.shape import Shape, check_theta
 
 
 class Threshold(nn.Module):
@@ -24,8 +24,7 @@ class Threshold(nn.Module):
     def __init__(self, system: Any, theta: float | Sequence[float]) -> None:
         super().__init__()
         self.theta = nn.Parameter(torch.tensor(check_theta(system, theta), dtype=torch.float64))
-        self.inputs = len(system.table.counters)
-        self.reads: list[int] = system.table.own_counter[system.table.controlled].tolist()
+        self.shape = Shape.of(system)
 
     @property
     def thresholds(self) -> list[int]:
@@ -33,10 +32,15 @@ class Threshold(nn.Module):
         return [round(theta) + 1 for theta in self.theta.tolist()]
 
     def forward(self, states: torch.Tensor) -> torch.Tensor:
-        ramp = self.theta - (states[:, self.reads] - 1)
-        return torch.where(ramp > 1, 1.0, torch.where(ramp > 0, ramp, 0.0)).to(states.dtype)
+        ramp = self.theta - (states[:, self.shape.reads] - 1)
+        chance = torch.where(ramp > 1, 1.0, torch.where(ramp > 0, ramp, 0.0))
+        return chance.to(torch.result_type(states, 1.0))
 
     def affine_rule(self) -> AffineRule:
-        weight = np.zeros((len(self.reads), self.inputs))
-        weight[np.arange(len(self.reads)), self.reads] = -1
+        weight = np.zeros((self.shape.outputs, self.shape.inputs))
+        weight[np.arange(self.shape.outputs), self.shape.reads] = -1
         return AffineRule(weight, self.theta.detach().cpu().double().numpy() + 1, "ramp")
+
+    def arguments(self) -> dict[str, Any]:
+        """Plain data from which the constructor builds this policy again."""
+        return {"theta": self.theta.tolist()}

@@ -1,0 +1,38 @@
+"""The deterministic form of a policy."""
+
+import dataclasses
+
+import torch
+from torch import nn
+
+from torchfv.policies.call import probabilities
+from torchfv.policies.rule import AffineRule
+from torchfv.policies.shape import Shape
+
+
+class Greedy(nn.Module):
+    """Accepts where `module` would at least half of the time; on a black box, takes its likeliest action.
+
+    Where costs are rare, even one rejection in a million in a common state would outweigh them.
+    """
+
+    def __init__(self, module: nn.Module, shape: Shape) -> None:
+        super().__init__()
+        self.module = module
+        self.shape = shape
+
+    def forward(self, states: torch.Tensor) -> torch.Tensor:
+        with torch.no_grad():
+            chances = probabilities(self.module, states, self.shape.outputs)
+        if self.shape.exclusive:
+            chosen = nn.functional.one_hot(chances.argmax(1), self.shape.outputs)
+        else:
+            chosen = chances >= 0.5
+        return chosen.to(torch.result_type(states, 1.0))
+
+    def affine_rule(self) -> AffineRule | None:
+        offer = getattr(self.module, "affine_rule", None)
+        rule = offer() if offer else None
+        if rule is None:
+            return None
+        return dataclasses.replace(rule, bias=rule.bias - (0.5 if rule.link == "ramp" else 0), link="step")

@@ -1,0 +1,123 @@
+"""Linear and neural policies on features of the state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import nn
+
+from torchfv.envs.bounds import upper_bounds
+from torchfv.errors import InputError, check_integer
+from torchfv.features.factory import BasisSpec, make_basis
+from torchfv.policies.call import cast_for
+from torchfv.policies.rule import AffineRule
+from torchfv.policies.shape import Shape, table_of
+
+OPEN_SPAN = 32.0
+"""How far past its start the features reach along a coordinate that nothing is known to bound."""
+
+INPUT_GAIN = 8.0
+"""Stretches features of unit range, so that a fresh hidden layer already bends within a few states."""
+
+Box = tuple[ArrayLike, ArrayLike]
+
+
+class Linear(nn.Module):
+    """Logits that are affine in the features. It starts undecided, with all weights zero.
+
+    Args:
+        system: the network or simulator.
+        features: a basis of `torchfv.features`, its name, or a function of the states.
+        box: the lower and upper corner of the states that the features cover; by default a network's limits.
+    """
+
+    def __init__(self, system: Any, features: BasisSpec = "scaled", box: Box | None = None) -> None:
+        super().__init__()
+        self.shape = Shape.of(system).with_choice()
+        self.basis = make_basis(features, *(default_box(system) if box is None else _corners(box)))
+        if len(self.basis.lower) != self.shape.inputs:
+            raise InputError(f"policy.box: needs {self.shape.inputs} values a corner, one a coordinate")
+        self.weight = nn.Parameter(torch.zeros(self.shape.outputs, self.basis.size, dtype=torch.float64))
+        self.bias = nn.Parameter(torch.zeros(self.shape.outputs, dtype=torch.float64))
+
+    def logits(self, states: torch.Tensor) -> torch.Tensor:
+        """The log odds of accepting each event, or the unnormalised log probabilities of the actions."""
+        return self._head(self.basis(cast_for(self, states)))
+
+    def forward(self, states: torch.Tensor) -> torch.Tensor:
+        logits = self.logits(states)
+        chances = logits.softmax(1) if self.shape.exclusive else logits.sigmoid()
+        return chances.to(torch.result_type(states, 1.0))
+
+    def affine_rule(self) -> AffineRule | None:
+        affine = self.basis.affine()
+        if affine is None or self.shape.exclusive:
+            return None
+        weight, bias = (tensor.detach().cpu().double().numpy() for tensor in (self.weight, self.bias))
+        return AffineRule(weight @ affine[0], weight @ affine[1] + bias, "logistic")
+
+    def arguments(self) -> dict[str, Any]:
+        """Plain data from which the constructor builds this policy again."""
+        return {"features": self.basis.spec(), "box": [self.basis.lower.tolist(), self.basis.upper.tolist()]}
+
+    def _head(self, features: torch.Tensor) -> torch.Tensor:
+        return nn.functional.linear(features, self.weight, self.bias)
+
+
+class MLP(Linear):
+    """A linear policy plus a multilayer perceptron on the same features. It too starts undecided.
+
+    Args:
+        system, features, box: as for `Linear`.
+        hidden: the widths of the hidden layers.
+        seed: fixes their initial weights.
+    """
+
+    def __init__(
+        self,
+        system: Any,
+        features: BasisSpec = "scaled",
+        box: Box | None = None,
+        hidden: Sequence[int] = (64, 64),
+        seed: int = 0,
+    ) -> None:
+        super().__init__(system, features, box)
+        if isinstance(hidden, str) or not isinstance(hidden, Sequence) or not hidden:
+            raise InputError(f"policy.hidden: must be a list of widths, such as [64, 64], got {hidden!r:.60}")
+        self.hidden = [check_integer("policy.hidden", width, 1, 2**14) for width in hidden]
+        self.layers = nn.Sequential()
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(check_integer("seed", seed, 0) % 2**63)
+            for inputs, outputs in zip([self.basis.size, *self.hidden], self.hidden, strict=False):
+                self.layers.extend([nn.Linear(inputs, outputs), nn.SiLU()])
+            self.layers.append(nn.Linear(self.hidden[-1], self.shape.outputs, bias=False))
+        nn.init.zeros_(self.layers[-1].get_parameter("weight"))
+        self.float()
+
+    def affine_rule(self) -> None:
+        return None
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"hidden": self.hidden}
+
+    def _head(self, features: torch.Tensor) -> torch.Tensor:
+        return super()._head(features) + self.layers(INPUT_GAIN * features)
+
+
+def default_box(system: Any) -> Box:
+    """The limits of a network, and a stretch beyond the start wherever there are none."""
+    if table := table_of(system):
+        upper = upper_bounds(table)
+        return np.zeros_like(upper), np.where(np.isfinite(upper), upper, table.initial + OPEN_SPAN)
+    start = torch.as_tensor(system.initial_state()).cpu().double().numpy()
+    return np.minimum(start, 0), start + OPEN_SPAN
+
+
+def _corners(box: Any) -> Box:
+    try:
+        lower, upper = np.array(box, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"policy.box: must be [lower corner, upper corner], got {box!r:.60}") from error
+    return lower, upper
