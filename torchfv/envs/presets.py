@@ -22,7 +22,7 @@ def mm1k(arrival_rate: Rate = 0.7, service_rate: Rate = 1.0, capacity: int = 40)
 
 
 def mm1k_control(arrival_rate: Rate = 0.7, service_rate: Rate = 1.0, x_ref: float = 18) -> Network:
-    """A queue with one server and no limit. Rejecting a job when x are present costs 5 (1 + 3^(x - x_ref))."""
+    """A queue with one server and no limit. A rejection with x jobs present costs 5 (1 + 3^(x - x_ref))."""
     network = Network({"jobs": 0}, _queue_events(arrival_rate, service_rate, 5.0))
     network.table.cost_growth[0] = 3.0
     network.table.cost_reference[0] = check_number("x_ref", x_ref, 0)

@@ -13,7 +13,7 @@ from torchfv.errors import InputError
 Acceptance = Callable[[Floats], Floats]
 """Maps states `[counter, particle]` to probabilities `[controlled event, particle]`."""
 
-_STUCK_SEARCH_STATES = 20_000
+_STUCK_SEARCH_STATES = 10_000
 _STUCK_SEARCH_CELLS = 1_000_000
 _RAY_CELLS = 20_000
 _ROUND_COST = 20
@@ -32,7 +32,7 @@ class Reach:
         return self._find(_hashes(states))
 
     def successors(self, changes: Floats) -> Ints:
-        """`[change, state]`: the position of each state after each of `changes` `[change, counter]`, or -1."""
+        """`[change, state]`: where each of `changes` `[change, counter]` takes each state, or -1."""
         return self._find(_hashes(changes.T)[:, None] + _hashes(self.states))
 
     def _find(self, hashes: NDArray[np.uint64]) -> Ints:
@@ -60,18 +60,12 @@ def move_rates(table: EventTable, states: Floats, acceptance: Floats | float) ->
     return np.vstack([offered * passing, offered * (1 - passing) * falls_back])
 
 
-def explore(
-    table: EventTable,
-    max_states: int,
-    acceptance: Acceptance | float = 0.5,
-    ceiling: Floats | None = None,
-) -> Reach:
+def explore(table: EventTable, max_states: int, acceptance: Acceptance | float = 0.5) -> Reach:
     """Search outwards from the initial state, and stop soon after `max_states`.
 
-    The default `acceptance` finds what any policy can reach. No counter is taken above its `ceiling`.
+    The default `acceptance` finds what any policy can reach.
     """
     changes = move_changes(table)
-    ceiling = np.full(len(table.counters), np.inf) if ceiling is None else ceiling
 
     def possible(states: Floats) -> Bools:
         return move_rates(table, states, acceptance(states) if callable(acceptance) else acceptance) > 0
@@ -88,7 +82,6 @@ def explore(
         reached = frontier[:, sources] + changes[moves].T
         if not callable(acceptance):  # A policy is never shown the impossible states that rays end in.
             reached = _follow_rays(reached, moves, changes, possible)
-        reached = reached[:, (reached <= ceiling[:, None]).all(0)]
         hashes, first = np.unique(_hashes(reached), return_index=True)
         fresh = np.array([value not in seen for value in hashes.tolist()], dtype=bool)
         if fresh.any():

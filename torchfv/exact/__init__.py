@@ -1,1 +1,7 @@
 """Ground truth for small systems."""
+
+from torchfv.errors import InputError
+
+
+class TooLarge(InputError):
+    """The system is beyond the exact solver, or beyond the effort allowed to it."""
