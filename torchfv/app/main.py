@@ -1,0 +1,38 @@
+"""The entry point of `python train.py` and of the `torchfv` command."""
+
+import gc
+import os
+import sys
+
+import hydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from torchfv.app.job import run_job
+from torchfv.app.messages import BAD_INPUT, FAILED, complain, explain_config_error, explain_os_error
+from torchfv.app.overrides import translate
+
+
+@hydra.main(config_path="pkg://torchfv.conf", config_name="config", version_base="1.3")
+def _launch(config: DictConfig) -> int:
+    return run_job(config)
+
+
+def main() -> None:
+    """Run the command line in `sys.argv`."""
+    # Hydra then raises its errors, in place of printing them over several lines.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    # Importing torch makes a million lasting objects, and looking for cycles among them takes a second.
+    gc.set_threshold(200_000)
+    sys.argv[1:] = translate(sys.argv[1:])
+    try:
+        _launch()
+    except (HydraException, OmegaConfBaseException) as error:
+        sys.exit(complain(explain_config_error(error), BAD_INPUT))
+    except OSError as error:
+        sys.exit(complain(explain_os_error(error), FAILED))
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        gc.freeze()

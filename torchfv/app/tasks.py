@@ -1,0 +1,113 @@
+"""From settings to the function that does the work.
+
+Planning imports torch as late as it can, so that bad input is refused quickly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from torchfv.app.policies import plan_policy
+from torchfv.app.settings import Settings
+from torchfv.app.systems import build_system, check_arguments, locate
+from torchfv.critics import CRITICS
+from torchfv.critics.values import VALUE_CRITICS
+from torchfv.estimators import ESTIMATORS
+from torchfv.methods import build
+from torchfv.runtime import Runtime
+
+if TYPE_CHECKING:
+    from torchfv.app.reports import Report
+
+Reporter = Callable[[], "Report"]
+"""Makes the report of finished work. Of a team, only the writer calls it."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A checked run."""
+
+    system: Any
+    work: Callable[[Runtime], Reporter]
+
+
+def plan(settings: Settings) -> Plan:
+    """Check the settings against the system and the methods that they name."""
+    if settings.experiment:
+        return _experiment(dict(settings.experiment))
+    planner = {"estimate": _estimate, "train": _train, "evaluate": _evaluate}[settings.task]
+    return planner(settings, build_system(settings))
+
+
+def _estimate(settings: Settings, system: Any) -> Plan:
+    make_policy = plan_policy(settings, system)
+    estimator = _method("estimator", ESTIMATORS, settings.estimator, "ladder")
+
+    def work(runtime: Runtime) -> Reporter:
+        with runtime.off_the_clock():
+            from torchfv.api.estimate import run_estimate
+            from torchfv.app.reports import report_estimate
+
+            policy = make_policy()
+        estimate = run_estimate(system, policy, estimator, settings.rel_error, runtime)
+        return lambda: report_estimate(system, policy, estimate)
+
+    return Plan(system, work)
+
+
+def _train(settings: Settings, system: Any) -> Plan:
+    from torchfv.learners import LEARNERS, default_learner
+
+    make_policy = plan_policy(settings, system)
+    estimator = _method("estimator", ESTIMATORS, settings.estimator, "ladder")
+    critic = _method("critic", CRITICS, settings.critic, "coupling")
+
+    def work(runtime: Runtime) -> Reporter:
+        with runtime.off_the_clock():
+            from torchfv.api.train import run_train
+            from torchfv.app.reports import report_training
+
+            policy = make_policy()
+            learner = _method("learner", LEARNERS, settings.learner, default_learner(policy))
+        training = run_train(system, policy, estimator, critic, learner, settings.rel_error, runtime)
+        return lambda: report_training(system, training)
+
+    return Plan(system, work)
+
+
+def _evaluate(settings: Settings, system: Any) -> Plan:
+    from torchfv.api.evaluate import default_critic, run_evaluate
+
+    critic = _method("critic", VALUE_CRITICS, settings.critic, default_critic(system))
+
+    def work(runtime: Runtime) -> Reporter:
+        with runtime.off_the_clock():
+            from torchfv.app.reports import report_evaluation
+        evaluation = run_evaluate(system, critic, settings.rel_error, runtime)
+        return lambda: report_evaluation(system, evaluation)
+
+    return Plan(system, work)
+
+
+def _experiment(arguments: dict[str, Any]) -> Plan:
+    name = str(arguments.pop("name"))
+    run = locate("experiment.run", arguments.pop("run", None))
+    draw = locate("experiment.draw", arguments.pop("draw", None))
+    check_arguments("experiment", run, arguments, skip=1)
+
+    def work(runtime: Runtime) -> Reporter:
+        with runtime.off_the_clock():
+            from torchfv.app.reports import report_experiment
+        data = run(runtime, **arguments)
+        events, seconds = runtime.events, runtime.seconds
+        return lambda: report_experiment(name, data, draw, events, seconds)
+
+    return Plan(None, work)
+
+
+def _method(kind: str, table: Mapping[str, str], keys: dict[str, Any], default: str) -> Any:
+    options = dict(keys)
+    name = options.pop("name", "auto")
+    return build(kind, table, default if name == "auto" else name, options)

@@ -1,0 +1,3 @@
+name: gamblers_ruin
+size: 20
+win_probability: 0.51

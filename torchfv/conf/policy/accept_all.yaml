@@ -1,0 +1,1 @@
+name: accept_all

@@ -1,0 +1,2 @@
+# A torch.nn.Module of your own. Further keys are its arguments.
+_target_: ???

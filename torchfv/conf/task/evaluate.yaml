@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /env: gamblers_ruin
+
+task: evaluate
