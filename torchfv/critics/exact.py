@@ -1,0 +1,45 @@
+"""Critics that read the exact solution: for checking the others on small systems."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchfv.critics import Decisions, Differences
+from torchfv.critics.values import Evaluation, tabulate
+from torchfv.envs.chain import require_chain
+from torchfv.envs.network import Network
+from torchfv.errors import InputError
+from torchfv.exact.chains import chain_values
+from torchfv.exact.network import solve
+
+if TYPE_CHECKING:
+    from torchfv.engine.seam import Engine
+    from torchfv.results import Estimate
+    from torchfv.runtime import Runtime, State
+
+
+@dataclass(frozen=True)
+class Exact:
+    """The true Q differences of a network that is small enough to solve."""
+
+    def differences(
+        self, engine: Engine, runtime: Runtime, estimate: Estimate, decisions: Decisions, memory: State
+    ) -> Differences:
+        if not isinstance(engine.system, Network):
+            raise InputError("critic: exact needs a network; use critic=coupling for a simulator")
+        solution = solve(engine.system, engine.policy, cover=decisions.states)
+        values = -solution.advantages(decisions.states)[decisions.choices, np.arange(len(decisions))]
+        return Differences(values, np.zeros(len(decisions)))
+
+
+@dataclass(frozen=True)
+class ExactValues:
+    """The true values and gradients of a finite chain."""
+
+    def evaluate(self, system: object, runtime: Runtime, rel_error: float) -> Evaluation:
+        chain = require_chain(system, "exact")
+        table = chain_values(chain)
+        return tabulate(list(range(chain.size)), table, np.zeros_like(table), chain.average)
