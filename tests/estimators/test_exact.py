@@ -56,7 +56,7 @@ def test_rate_scores_give_the_derivative_of_log_blocking():
     buffer = run(mm1k(load, 1, 60)).buffer
     (60 * load.log() - (load ** torch.arange(61)).sum().log()).backward()
     full = buffer.rate_scores[buffer.states[:, 0] == 60][0]
-    assert full.tolist() == pytest.approx([0.7 * load.grad, -0.7 * load.grad], rel=1e-10)
+    assert full.tolist() == pytest.approx([0.7 * load.grad.item(), -0.7 * load.grad.item()], rel=1e-10)
 
 
 @pytest.mark.parametrize("capacity", [4, 23, 90])

@@ -42,7 +42,13 @@ def check_keys(key: str, value: object, required: Sequence[str], optional: Seque
     given, known, prefix = _mapping(key or "the top level", value), [*required, *optional], key and f"{key}."
     for name in given:
         if name not in known:
-            raise InputError(f"{prefix}{_shown(name)}: unknown key; {_suggestion(name, known)}")
+            after_comma = given[name] is None and str(name)[:1].isdigit()
+            hint = (
+                "write numbers with a decimal point, and no comma"
+                if after_comma
+                else _suggestion(name, known)
+            )
+            raise InputError(f"{prefix}{_shown(name)}: unknown key; {hint}")
     for name in required:
         if given.get(name) is None:
             raise InputError(f"{prefix}{name}: is missing")

@@ -124,13 +124,13 @@ class _Reader:
                 raise _error(event, path, f"the alias *{event.anchor:.60} has no finished anchor before it")
             value, size = self.anchors[event.anchor]
             self._count(size, event, path)
+            _check_depth(len(path) + _depth(value), event, path)
             return value
         if event.tag not in _PLAIN_TAGS:
             raise _error(
                 event, path, f"the tag {event.tag!r:.80} is not allowed; a network file is plain data"
             )
-        if len(path) > MAX_DEPTH:
-            raise _error(event, path, f"nested too deeply; the limit is {MAX_DEPTH} levels")
+        _check_depth(len(path), event, path)
         before = self.values
         self._count(1, event, path)
         if isinstance(event, yaml.ScalarEvent):
@@ -170,6 +170,17 @@ class _Reader:
             raise _error(event, path, f"too many values, aliases expanded; the limit is {MAX_VALUES:,}")
 
 
+def _depth(value: Any) -> int:
+    if not isinstance(value, dict | list):
+        return 0
+    return 1 + max(map(_depth, value.values() if isinstance(value, dict) else value), default=0)
+
+
+def _check_depth(depth: int, event: Any, path: tuple[str, ...]) -> None:
+    if depth > MAX_DEPTH:
+        raise _error(event, path, f"nested too deeply; the limit is {MAX_DEPTH} levels")
+
+
 def _text(event: Any) -> str:
     return unicodedata.normalize("NFC", event.value).strip()
 
@@ -181,7 +192,7 @@ def _error(event: Any, path: tuple[str, ...], cause: str) -> InputError:
 
 def _typed(value: Any, path: tuple[str, ...]) -> Any:
     """Turn text into what its place calls for. Text that does not fit is left for `Network` to refuse."""
-    if isinstance(value, dict) and len(path) <= MAX_DEPTH:
+    if isinstance(value, dict):
         return {key: _typed(entry, (*path, key)) for key, entry in value.items()}
     if not isinstance(value, str):
         return value

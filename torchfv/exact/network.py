@@ -69,7 +69,7 @@ class Solution:
         return self.steady.values[self._index(states)]
 
     def advantages(self, states: Floats) -> Floats:
-        """`[controlled event, particle]`: what rejecting costs beyond accepting; 0 where there is no choice."""
+        """`[controlled event, particle]`: what rejecting costs beyond accepting; 0 without a choice."""
         if not self.space.whole:
             raise TooLarge("the network has too many states for exact values of actions")
         index, controlled = self._index(states), self.table.controlled
@@ -149,7 +149,7 @@ def _raising_ceilings(
                 raise
             names = ", ".join(np.array(table.counters)[unbounded])
             raise TooLarge(
-                f"{names}: unbounded, and the exact result still depends on where it is cut off when {error}; "
+                f"{names}: unbounded, and the result still depends on where it is cut off when {error}; "
                 "check that the system is stable, or add a limit"
             ) from None
         if not unbounded.any() or _settled(solution, last):

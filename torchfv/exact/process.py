@@ -85,7 +85,7 @@ class SteadyState:
 
     @property
     def action_values(self) -> Floats:
-        """`[decision, action, state]`: each option's cost plus the change of value it brings, per unit time."""
+        """`[decision, action, state]`: each option's cost plus the change of value, per unit time."""
         return self._per_option(self.values[self.process.target] - self.values[self.process.source])
 
     @property
