@@ -1,0 +1,1 @@
+"""What the critics td, asa and reasa share: TD(lambda) under importance sampling, batched over runs."""
