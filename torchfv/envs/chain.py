@@ -146,6 +146,16 @@ def gamblers_ruin(size: int = 20, win_probability: float = 0.51) -> MarkovChain:
     return MarkovChain(transitions, rewards, parameters=win_probability, final_rewards=ruined)
 
 
+def require_chain(system: object, critic: str) -> MarkovChain:
+    """Return `system`, for a `critic` that needs to know the transitions."""
+    if not isinstance(system, MarkovChain):
+        raise InputError(
+            f"critic: {critic} evaluates only a MarkovChain, whose one-step expectations are known, not a "
+            f"{type(system).__name__}; use reasa or td on a rare-event simulator, and estimate on a network"
+        )
+    return system
+
+
 def _numbers(key: str, values: Any, shape: tuple[int, ...] | None = None) -> Floats:
     try:
         array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)

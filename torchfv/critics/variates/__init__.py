@@ -1,0 +1,1 @@
+"""The parts of sequential control variates (Munos 2006)."""
