@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -71,6 +72,8 @@ class Runtime:
         self._saved: State = dict(snapshot["parts"]) if snapshot else {}
         self._agreed_seconds: float = snapshot["seconds"] if snapshot else 0.0
         self._origin = time.perf_counter() - self._agreed_seconds
+        self._counting = threading.Lock()
+        self._pausing = threading.RLock()
 
     @property
     def seconds(self) -> float:
@@ -92,7 +95,8 @@ class Runtime:
 
     def spend(self, events: int) -> None:
         """Count simulated events."""
-        self.events += int(events)
+        with self._counting:
+            self.events += int(events)
 
     def seeds(self, count: int) -> list[int]:
         """Draw seeds of independent streams."""
@@ -101,11 +105,12 @@ class Runtime:
     @contextmanager
     def off_the_clock(self) -> Iterator[None]:
         """Leave start-up work, such as compiling, out of `seconds`."""
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._origin += time.perf_counter() - start
+        with self._pausing:
+            seconds = self.seconds
+            try:
+                yield
+            finally:
+                self._origin = time.perf_counter() - seconds
 
     def share(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
         """Return `work(items)`, one outcome an item, with the items split over the team.
@@ -137,6 +142,10 @@ class Runtime:
     def forget(self, name: str) -> None:
         """Drop the state of a finished loop, so that the next loop of that name starts afresh."""
         self._saved.pop(name, None)
+
+    def forget_all_but(self, *names: str) -> None:
+        """Drop the state of every other loop, as when a larger budget sends a run back to an earlier phase."""
+        self._saved = {name: part for name, part in self._saved.items() if name in names}
 
 
 def _cores() -> int:

@@ -44,10 +44,7 @@ class Ledger:
 
 def accrual_rates(table: EventTable, states: Floats, acceptance: Floats) -> Floats:
     """`[column, particle]`: what accrues per unit time, given `acceptance` `[controlled event, particle]`."""
-    offered = table.offered(states)
-    passing = table.fits(states).astype(float)
-    passing[table.controlled] *= acceptance
-    blocked = offered * (1 - passing)
+    offered, blocked = table.offered(states), table.blocked(states, acceptance)
     return np.vstack(
         [
             np.ones(states.shape[1]),

@@ -6,7 +6,7 @@ policy, and counts the events it simulates on its runtime.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torchfv.engine.walk import Band, Trace, Walk
     from torchfv.envs.network import Network
     from torchfv.envs.simulator import Simulator
+    from torchfv.runtime import Item, Outcome
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,14 @@ class Engine(Protocol):
     policy: nn.Module
     ledger: Ledger
     initial: Floats  # [counter]
+    compiled: bool
+    chains: int
+    """How many chains a replica should run side by side to keep the backend busy."""
+    patience: int
+    """The most steps that are worth taking one after another."""
+
+    def spread(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
+        """Return `work(items)`, split into the batches and threads that suit the backend."""
 
     def walk(self, band: Band, walks: Sequence[Walk]) -> list[Trace]:
         """Run independent sets of particles, and return what each did inside `band`."""

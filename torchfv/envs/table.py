@@ -79,6 +79,12 @@ class EventTable:
         """`[event, particle]`: whether the event's `on_block` change can be made."""
         return self._within_limits(self.on_block, states) & _stays_non_negative(self.on_block, states)
 
+    def blocked(self, states: Floats, acceptance: Floats) -> Floats:
+        """`[event, particle]`: the rate of blocks, given `acceptance` `[controlled event, particle]`."""
+        passing = self.fits(states).astype(float)
+        passing[self.controlled] *= acceptance
+        return self.offered(states) * (1 - passing)
+
     def block_costs(self, states: Floats) -> Floats:
         """`[event, particle]`: the charge for blocking each event."""
         costs = np.repeat(self.block_cost[:, None], states.shape[1], axis=1)

@@ -1,0 +1,72 @@
+"""`torchfv.estimate`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from torchfv.api.differentiable import differentiable_cost
+from torchfv.engine.factory import check_system, make_engine
+from torchfv.envs.network import Network
+from torchfv.envs.simulator import Simulator
+from torchfv.errors import InputError, check_number
+from torchfv.estimators import ESTIMATORS, Estimator
+from torchfv.methods import build
+from torchfv.policies.accept_all import AcceptAll
+from torchfv.results import Estimate
+from torchfv.runtime import Runtime
+
+
+def estimate(
+    system: Network | Simulator,
+    policy: nn.Module | None = None,
+    *,
+    estimator: str = "ladder",
+    estimator_options: Mapping[str, Any] | None = None,
+    rel_error: float = 0.05,
+    seed: int = 0,
+    backend: str = "auto",
+    device: str = "cpu",
+    threads: int | None = None,
+    max_seconds: float | None = 600,
+    max_events: float | None = None,
+) -> Estimate:
+    """Estimate the stationary cost and probabilities of `system` under `policy`, by default accept-all.
+
+    The run goes on until the 95% intervals of the cost rate and of the targets have a half-width of
+    `rel_error` times their value, or until a budget is used up; `converged` and `warnings` say which.
+    The result's `cost` is differentiable in the policy's parameters and in rates given as tensors.
+    """
+    runtime = Runtime(
+        seed=seed,
+        backend=backend,
+        device=device,
+        threads=threads,
+        max_seconds=max_seconds,
+        max_events=max_events,
+    )
+    return run_estimate(
+        system, policy, build("estimator", ESTIMATORS, estimator, estimator_options), rel_error, runtime
+    )
+
+
+def run_estimate(
+    system: Network | Simulator,
+    policy: nn.Module | None,
+    estimator: Estimator,
+    rel_error: float,
+    runtime: Runtime,
+) -> Estimate:
+    """`estimate` on a given runtime, whose events and seconds so far the result includes."""
+    rel_error = check_number("rel_error", rel_error, 0, 1, strict=True)
+    check_system(system)
+    if policy is None:
+        policy = AcceptAll(system)
+    elif not isinstance(policy, nn.Module):
+        raise InputError(f"policy: must be a torch.nn.Module, got {type(policy).__name__}")
+    result = estimator.estimate(make_engine(system, policy, runtime), runtime, rel_error)
+    result = replace(result, events=runtime.events, seconds=runtime.seconds)
+    return replace(result, cost=differentiable_cost(system, policy, result, rel_error, runtime))

@@ -1,0 +1,1 @@
+"""Moves batches of particles, on torch or in compiled loops."""

@@ -1,0 +1,109 @@
+"""The compiled backend: Numba loops over lanes, on threads."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from torchfv.engine.kernels import couple, jumps, walk
+from torchfv.engine.kernels.lanes import LANES
+from torchfv.engine.ledger import Ledger
+from torchfv.engine.program import Decisions, score_code, translate
+from torchfv.engine.seam import Gap, Step
+from torchfv.engine.walk import Band, Particles, Trace, Walk
+from torchfv.envs.network import Network
+from torchfv.envs.table import Floats, Ints
+from torchfv.runtime import Item, Outcome, Runtime
+
+_PAIRS_PER_TASK = 32 * LANES
+
+
+class CompiledEngine:
+    """Runs a network under an affine or tabulated policy. Results do not depend on the number of threads."""
+
+    compiled = True
+    chains = LANES
+    patience = 2**20
+
+    def __init__(self, system: Network, policy: nn.Module, decisions: Decisions, runtime: Runtime) -> None:
+        table = system.table
+        self.system, self.policy, self.ledger, self.initial = system, policy, Ledger.of(table), table.initial
+        self._runtime = runtime
+        self._program = functools.cache(functools.partial(translate, table, decisions))
+        self._score_code = functools.lru_cache(64)(score_code)
+
+    def spread(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
+        if self._runtime.threads == 1 or len(items) == 1:
+            return [work([item])[0] for item in items]
+        pool = ThreadPoolExecutor(self._runtime.threads)
+        try:
+            return list(pool.map(lambda item: work([item])[0], items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def walk(self, band: Band, walks: Sequence[Walk]) -> list[Trace]:
+        return [self._walk(band, one) for one in walks]
+
+    def _walk(self, band: Band, one: Walk) -> Trace:
+        starts, counters = one.starts, one.starts.counters
+        program, score = self._program(band.causes, len(starts.marks)), self._score_code(band.score)
+        job = walk.Job(
+            *map(float, (band.floor, band.ceiling, band.edge)),
+            *map(int, (one.steps, one.excursions, one.samples)),
+            float(one.sampling),
+            int(one.seed),
+        )
+        rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
+        sums, sample, ends, events = self._call(walk.walk, program, score, job, rows, weights)
+        scale = float(weights.sum()) / one.excursions if one.excursions else 1.0
+        sample = np.ascontiguousarray(sample)
+        worth, exits = self._call(jumps.expand, program, score, job.ceiling, sample, scale)
+        self._runtime.spend(events)
+        return Trace(
+            totals=program.to_ledger @ (scale * sums),
+            visits=Particles(sample[:-1], worth[0], counters),
+            times=worth[1],
+            costs=worth[2],
+            hits=worth[3],
+            exits=Particles(exits[:-1], exits[-1], counters),
+            ends=Particles(ends, np.full(ends.shape[1], scale), counters),
+            events=events,
+        )
+
+    def step(self, states: Floats, seed: int) -> Step:
+        program = self._program(None, 0)
+        after, sums = self._call(jumps.step, program, np.ascontiguousarray(states, float), int(seed))
+        self._runtime.spend(states.shape[1])
+        return Step(after, program.to_ledger @ sums)
+
+    def couple(
+        self, left: Floats, right: Floats, seed: int, max_steps: int, actions: tuple[Ints, Ints] | None = None
+    ) -> Gap:
+        program, size = self._program(None, 0), left.shape[1]
+        firsts = range(0, max(size, 1), _PAIRS_PER_TASK)
+        seeds = np.random.default_rng(seed).integers(2**63, size=len(firsts)).tolist()
+
+        def run(first: int, seed: int) -> tuple:
+            sides = (
+                np.array(side[:, first : first + _PAIRS_PER_TASK], float, order="C") for side in (left, right)
+            )
+            return self._call(couple.couple, program, *sides, seed, int(max_steps))
+
+        parts = self.spread(
+            lambda tasks: [run(*task) for task in tasks], list(zip(firsts, seeds, strict=True))
+        )
+        gaps, met, events = zip(*parts, strict=True)
+        self._runtime.spend(sum(events))
+        return Gap(np.concatenate(gaps), np.zeros(size), np.concatenate(met))
+
+    def _call(self, kernel: Any, *arguments: Any) -> Any:
+        """Call a kernel, compiling it or loading it from the cache off the clock."""
+        if not kernel.signatures:
+            with self._runtime.off_the_clock():
+                kernel.compile(tuple(kernel.typeof_pyval(argument) for argument in arguments))
+        return kernel(*arguments)

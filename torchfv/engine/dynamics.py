@@ -1,0 +1,210 @@
+"""One jump of a network or of a black box, on the torch backend's work matrix."""
+
+from __future__ import annotations
+
+import functools
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchfv.engine.interpreter import Interpreter
+from torchfv.engine.ledger import COST, Ledger
+from torchfv.engine.program import HOLD, ONE, PICK, STATE, TOTAL, Called, Decisions, translate
+from torchfv.engine.walk import Causes
+from torchfv.envs.simulator import Simulator
+from torchfv.envs.table import EventTable, Floats
+from torchfv.errors import InputError, check_integer
+from torchfv.policies.call import probabilities
+
+
+class Work:
+    """The open lanes of a work matrix, with a view of each row."""
+
+    def __init__(self, matrix: torch.Tensor, counters: int) -> None:
+        self.matrix, self.rows, self.states = matrix, matrix.unbind(), matrix[STATE : STATE + counters]
+
+    @classmethod
+    def at(cls, states: torch.Tensor, height: int) -> Work:
+        work = cls(states.new_zeros(height, states.shape[1]), len(states))
+        work.rows[ONE].fill_(1)
+        work.states.copy_(states)
+        return work
+
+    def narrow(self, lanes: int) -> Work:
+        return Work(self.matrix[:, :lanes], len(self.states))
+
+
+class Noise:
+    """A seeded source of float64 uniforms on a device."""
+
+    def __init__(self, seed: int, device: torch.device) -> None:
+        self.generator = torch.Generator(device).manual_seed(seed)
+        self.host = np.random.Generator(np.random.SFC64(seed))
+
+    def fill(self, row: torch.Tensor) -> torch.Tensor:
+        if row.is_cpu:
+            self.host.random(out=row.numpy())  # several times faster than torch's generator
+            return row
+        return row.uniform_(generator=self.generator)
+
+
+class Mover(Protocol):
+    """Tallies are rows: the time, then whatever `to_ledger` turns into the ledger's columns."""
+
+    height: int
+    to_ledger: Floats
+    hit_tallies: Floats
+
+    def hold(self, work: Work, noise: Noise, tallies: torch.Tensor) -> None:
+        """Add to `tallies` what accrues before the next jump."""
+
+    def jump(self, work: Work, noise: Noise) -> None:
+        """Make the jump that ends the last `hold`."""
+
+    def couple(self, left: Work, right: Work, noise: Noise, actions: torch.Tensor | None) -> torch.Tensor:
+        """Move both copies on common random numbers; return the gaps in time and cost, `[2, pair]`."""
+
+
+class NetworkDynamics:
+    def __init__(
+        self, table: EventTable, policy: nn.Module, decisions: Decisions, device: torch.device
+    ) -> None:
+        self.ledger, self.initial, self.device = Ledger.of(table), table.initial, device
+        self.mover = functools.cache(functools.partial(NetworkMover, table, policy, decisions, device))
+
+
+class NetworkMover:
+    def __init__(
+        self,
+        table: EventTable,
+        policy: nn.Module,
+        decisions: Decisions,
+        device: torch.device,
+        causes: Causes | None,
+        marks: int,
+    ) -> None:
+        program = self.program = translate(table, decisions, causes, marks)
+        self.height, self.to_ledger, self.hit_tallies = program.height, program.to_ledger, program.hit_tallies
+        tensor = functools.partial(torch.tensor, dtype=torch.float64, device=device)
+        self._run = Interpreter(program.code, tensor(program.lookup))
+        self._policy = policy if isinstance(decisions, Called) else None
+        self._decisions = slice(program.decisions, program.decisions + int(table.controlled.sum()))
+        self._moves = slice(program.moves, program.moves + len(program.changes))
+        self._marks = slice(STATE + len(table.counters), STATE + len(table.counters) + marks)
+        self._tallies: list[int] = program.tallies.tolist()
+        self._running_sum = tensor(np.tri(len(program.changes)))
+        self._own_marks = tensor(np.arange(marks)[:, None] == program.move_events)
+        self.changes = torch.cat([tensor(program.changes.T), self._own_marks])
+        """`[counter and mark, move]`."""
+        # A draw past the first k running sums picks move k, and past them all picks none.
+        self._increments = torch.diff(self.changes, append=torch.zeros_like(self.changes[:, :1]))
+
+    def rates(self, work: Work) -> torch.Tensor:
+        """Run the program and return the rates `[move, particle]`."""
+        if self._policy is not None:
+            decisions = work.matrix[self._decisions]
+            decisions.copy_(probabilities(self._policy, work.states.T.clone(), len(decisions)).T)
+        self._run(work.rows)
+        return work.matrix[self._moves]
+
+    def hold(self, work: Work, noise: Noise, tallies: torch.Tensor) -> None:
+        rates = self.rates(work)
+        hold = _mean_stay(work.rows[TOTAL], work.rows[HOLD])
+        tallies[0].add_(hold)
+        for tally, row in enumerate(self._tallies, 1):
+            tallies[tally].addcmul_(work.rows[row], hold)
+        if self.program.marks:
+            work.matrix[self._marks] -= self._own_marks @ rates * hold
+
+    def jump(self, work: Work, noise: Noise) -> None:
+        pick = noise.fill(work.rows[PICK]).mul_(work.rows[TOTAL])
+        passed = (self._running_sum @ work.matrix[self._moves]).le_(pick)
+        work.matrix[STATE : self._marks.stop].addmm_(self._increments, passed).add_(self.changes[:, :1])
+
+    def couple(self, left: Work, right: Work, noise: Noise, actions: torch.Tensor | None) -> torch.Tensor:
+        sides = [(work, self.rates(work)) for work in (left, right)]
+        spans = torch.maximum(sides[0][1], sides[1][1])
+        ends = self._running_sum @ spans
+        gaps = spans.new_zeros(2, spans.shape[1])
+        for row, price in zip(self._tallies, self.to_ledger[COST, 1:], strict=True):
+            if price:
+                gaps[1].add_(left.rows[row] - right.rows[row], alpha=price)
+        gaps[1].mul_(_mean_stay(ends[-1], left.rows[HOLD]))
+        into = noise.fill(left.rows[PICK]).mul_(ends[-1]) - (ends - spans)
+        for work, rates in sides:
+            work.states.addmm_(self.changes, ((into >= 0) & (into < rates)).to(spans))
+        return gaps
+
+
+def _mean_stay(total: torch.Tensor, out: torch.Tensor) -> torch.Tensor:
+    """A state that nothing leaves is held for one unit of time a step."""
+    return torch.reciprocal(total, out=out).nan_to_num_(posinf=1.0)
+
+
+class BlackBoxDynamics:
+    """A user's simulator; it is its own mover, since it has no causes or marks to tell apart."""
+
+    ledger = Ledger()
+    to_ledger = np.eye(3)
+    hit_tallies = np.zeros(2)
+
+    def __init__(self, simulator: Simulator, policy: nn.Module, device: torch.device) -> None:
+        self._simulator, self._policy, self.device = simulator, policy, device
+        self._actions = check_integer("simulator.num_actions", simulator.num_actions, 1)
+        self.initial = torch.as_tensor(simulator.initial_state()).detach().cpu().double().numpy()
+        if self.initial.ndim != 1 or not self.initial.size:
+            raise InputError(
+                f"simulator.initial_state: must have shape [coordinate], got {self.initial.shape}"
+            )
+        self.height = STATE + len(self.initial)
+
+    def mover(self, causes: Causes | None, marks: int) -> BlackBoxDynamics:
+        return self
+
+    def hold(self, work: Work, noise: Noise, tallies: torch.Tensor) -> None:
+        actions = self._act(work, noise.fill(work.rows[PICK]))
+        self._next, cost, time = self._step(work, actions, noise)
+        tallies[0].add_(time)
+        tallies[1].add_(cost)
+        tallies[2].add_(1)
+
+    def jump(self, work: Work, noise: Noise) -> None:
+        work.states.copy_(self._next.T)
+
+    def couple(self, left: Work, right: Work, noise: Noise, actions: torch.Tensor | None) -> torch.Tensor:
+        pick, before, accrued = noise.fill(left.rows[PICK]), noise.generator.get_state(), []
+        for side, work in enumerate((left, right)):
+            noise.generator.set_state(before)
+            after, cost, time = self._step(
+                work, self._act(work, pick) if actions is None else actions[side], noise
+            )
+            work.states.copy_(after.T)
+            accrued.append(torch.stack([time, cost]))
+        return accrued[0] - accrued[1]
+
+    def _act(self, work: Work, pick: torch.Tensor) -> torch.Tensor:
+        chances = probabilities(self._policy, work.states.T.contiguous(), self._actions).cumsum(1)
+        if not ((chances[:, -1] - 1).abs() < 1e-4).all():
+            raise InputError("policy: the probabilities of a simulator's actions must sum to one")
+        return torch.searchsorted(chances, pick[:, None] * chances[:, -1:], right=True)[:, 0]
+
+    def _step(self, work: Work, actions: torch.Tensor, noise: Noise) -> list[torch.Tensor]:
+        states = work.states.T.clone(memory_format=torch.contiguous_format)
+        outputs = self._simulator.step(states, actions, noise.generator)
+        shapes = [list(states.shape), [len(states)], [len(states)]]
+        got = (
+            [list(getattr(part, "shape", ())) for part in outputs]
+            if isinstance(outputs, tuple | list)
+            else None
+        )
+        if got != shapes:
+            raise InputError(
+                f"simulator.step: must return (next states, cost, time) of shapes {shapes}, "
+                f"got {got or type(outputs).__name__}"
+            )
+        after, cost, time = (torch.as_tensor(part).to(states) for part in outputs)
+        if not (after.sum() + cost.sum() + time.sum()).isfinite() or time.min() < 0:
+            raise InputError("simulator.step: returned a negative time, or a value that is not finite")
+        return [after, cost, time]

@@ -1,0 +1,96 @@
+"""Compiled looks at the next jump from given states: all that could be made, or one drawn at random."""
+
+import numpy as np
+
+from torchfv.engine.kernels.lanes import LANES, copy, fire, kernel, run, uniform, workspace
+from torchfv.engine.ledger import COST
+from torchfv.engine.program import HOLD, PICK, SCORE, STATE, TOTAL, Code, Program
+from torchfv.envs.table import Floats
+
+
+@kernel
+def expand(program: Program, score: Code, ceiling: float, visits: Floats, scale: float) -> tuple:
+    """Return the weight, time, cost and hits of each visit, and the jumps from them that reach `ceiling`.
+
+    `visits` and the jumps are packed particles with their weights as a last row; `scale` multiplies those.
+    """
+    carried, size = len(visits) - 1, visits.shape[1]
+    counters, moves = program.changes.shape[1], len(program.changes)
+    w, after = workspace(program.height), workspace(STATE + counters)
+    worth = np.zeros((4, size))
+    exits = np.empty((carried + 1, size + LANES))
+    found = 0
+    for first in range(0, size, LANES):
+        n = min(LANES, size - first)
+        copy(visits, 0, first, w, SCORE, 0, carried, n)
+        run(program.code, program.lookup, w, n)
+        for i in range(n):
+            at = np.uint64(first + i)
+            worth[0, at] = scale * visits[carried, at]
+            worth[1, at] = w[HOLD, i] = worth[0, at] / (w[TOTAL, i] if w[TOTAL, i] > 0 else 1.0)
+        for tally in range(len(program.tallies)):
+            row, price, hit = (
+                program.tallies[tally],
+                program.to_ledger[COST, 1 + tally],
+                program.hit_tallies[tally],
+            )
+            for i in range(n):
+                worth[2, np.uint64(first + i)] += price * w[row, i] * w[HOLD, i]
+                worth[3, np.uint64(first + i)] += hit * w[row, i] * w[HOLD, i]
+        for move in range(moves if ceiling < np.inf else 0):
+            for counter in range(counters):
+                change = program.changes[move, counter]
+                for i in range(n):
+                    after[STATE + counter, i] = w[STATE + counter, i] + change
+            run(score, program.lookup, after, n)
+            if found + n > exits.shape[1]:
+                grown = np.empty((carried + 1, 2 * exits.shape[1]))
+                copy(exits, 0, 0, grown, 0, 0, carried + 1, found)
+                exits = grown
+            found = _collect(program, move, ceiling, exits, found, w, after, n)
+    return worth, exits[:, :found]
+
+
+@kernel
+def _collect(
+    program: Program, move: int, ceiling: float, exits: Floats, found: int, w: Floats, after: Floats, n: int
+) -> int:
+    rate, counters, carried = program.moves + move, program.changes.shape[1], len(exits) - 1
+    crossing = 0
+    for i in range(n):
+        crossing += after[SCORE, i] >= ceiling
+    for i in range(n if crossing else 0):
+        weight = w[rate, i] * w[HOLD, i]
+        if (after[SCORE, i] >= ceiling) & (weight > 0):
+            for row in range(carried):
+                exits[row, found] = w[SCORE + row, i]
+            exits[0, found] = after[SCORE, i]
+            for counter in range(counters):
+                exits[2 + counter, found] = after[STATE + counter, i]
+            if program.marks:
+                exits[2 + counters + program.move_events[move], found] += 1
+            exits[carried, found] = weight
+            found += 1
+    return found
+
+
+@kernel
+def step(program: Program, states: Floats, seed: int) -> tuple[Floats, Floats]:
+    """Return the states after one jump, and the time and the tallies' integrals before it."""
+    counters, size = states.shape
+    w = workspace(program.height)
+    after, sums = np.empty((counters, size)), np.empty((1 + len(program.tallies), size))
+    for first in range(0, size, LANES):
+        n = min(LANES, size - first)
+        copy(states, 0, first, w, STATE, 0, counters, n)
+        run(program.code, program.lookup, w, n)
+        for i in range(n):
+            w[PICK, i] = uniform(np.uint64(seed), first + i) * w[TOTAL, i]
+            sums[0, np.uint64(first + i)] = w[HOLD, i] = 1 / (w[TOTAL, i] if w[TOTAL, i] > 0 else 1.0)
+        for tally in range(len(program.tallies)):
+            for i in range(n):
+                sums[1 + tally, np.uint64(first + i)] = w[program.tallies[tally], i] * w[HOLD, i]
+        for move in range(len(program.changes)):
+            fire(program.changes, move, program.moves + move, program.moves + move, w, n)
+        copy(w, STATE, 0, after, 0, first, counters, n)
+    return after, sums

@@ -1,0 +1,131 @@
+"""Passes along the first `n` columns ("lanes") of a work matrix, written so that LLVM vectorises them."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from torchfv.engine import program as pg
+from torchfv.engine.program import ONE, PICK, STATE, Code
+from torchfv.envs.table import MAX_COST_EXPONENT, Floats
+
+LANES = 256
+
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "nnan"})
+"""Infinities stay meaningful: bands use them as bounds."""
+
+
+@kernel
+def uniform(seed: np.uint64, index: int) -> float:
+    """Draw number `index` of the SplitMix64 stream `seed`, with 53 bits. It has no state to load or store."""
+    bits = seed + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+
+
+@kernel
+def workspace(height: int) -> Floats:
+    """A work matrix whose rows start on cache lines, padded so that they fall in different cache sets."""
+    width = LANES + 8
+    memory = np.zeros(height * width + 8)
+    start = (8 - (np.int64(memory.ctypes.data) // 8) % 8) % 8
+    work = memory[start : start + height * width].reshape((height, width))
+    for i in range(width):
+        work[ONE, i] = 1.0
+    return work
+
+
+@kernel
+def copy(
+    source: Floats, row: int, column: int, target: Floats, to_row: int, to: int, height: int, n: int
+) -> None:
+    """Copy a block of `height` rows and `n` columns; slice assignment takes seconds to compile."""
+    for r in range(height):
+        for i in range(n):
+            target[to_row + r, np.uint64(to + i)] = source[row + r, np.uint64(column + i)]
+
+
+@kernel
+def _logistic(z: float) -> float:
+    """Within 1e-9 in relative terms. A call to exp would keep the loop from being vectorised."""
+    y = min(max(-z, -64.0), 64.0) / 1024
+    e = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y / 720)))))
+    for _ in range(10):
+        e *= e
+    return 1 / (1 + e)
+
+
+@kernel
+def run(code: Code, lookup: Floats, w: Floats, n: int) -> None:
+    """Interpret the instructions of `torchfv.engine.program`."""
+    ops, constants = code
+    for line in range(len(ops)):
+        op, d, a, b = ops[line, 0], np.uint64(ops[line, 1]), np.uint64(ops[line, 2]), np.uint64(ops[line, 3])
+        p, q = constants[line, 0], constants[line, 1]
+        if op == pg.SET:
+            for i in range(n):
+                w[d, i] = p * w[a, i] + q * w[b, i]
+        elif op == pg.ADD:
+            for i in range(n):
+                w[d, i] += p * w[a, i] + q * w[b, i]
+        elif op == pg.FILL:
+            for i in range(n):
+                w[d, i] = p
+        elif op == pg.SERVE:
+            for i in range(n):
+                w[d, i] = p * min(w[a, i], q)
+        elif op == pg.PRODUCT:
+            for i in range(n):
+                w[d, i] += w[a, i] * (p * w[a, i] + q * w[b, i])
+        elif op == pg.AT_LEAST:
+            for i in range(n):
+                w[d, i] *= 1.0 if p * w[a, i] >= q else 0.0
+        elif op == pg.ADMIT:
+            for i in range(n):
+                lost = q if w[a, i] > p else 0.0
+                w[d, i], w[b, i] = q - lost, lost
+        elif op == pg.BLOCK:
+            for i in range(n):
+                rate = w[d, i]
+                lost = rate if w[a, i] > p else 0.0
+                w[d, i] = rate - lost
+                w[b, i] += lost
+        elif op == pg.REJECT:
+            for i in range(n):
+                rate, share = w[d, i], w[a, i]
+                w[d, i] = rate * share
+                w[b, i] += rate * (1 - share)
+        elif op == pg.RAMP:
+            for i in range(n):
+                w[d, i] = min(max(w[d, i], 0.0), 1.0)
+        elif op == pg.STEP:
+            for i in range(n):
+                w[d, i] = 1.0 if w[d, i] >= 0 else 0.0
+        elif op == pg.LOGISTIC:
+            for i in range(n):
+                w[d, i] = _logistic(w[d, i])
+        elif op == pg.LOOK_UP:
+            for i in range(n):
+                w[d, i] = lookup[np.uint64(np.int64(w[a, i] + p))]
+        else:
+            for i in range(n):
+                rate = w[b, i]
+                w[d, i] = rate * math.exp(min(p * w[a, i] + q, MAX_COST_EXPONENT)) if rate > 0 else 0.0
+
+
+@kernel
+def fire(changes: Floats, move: int, rate: int, span: int, w: Floats, n: int) -> None:
+    """Make a move where 0 <= PICK < row `rate`, and take row `span` off PICK, ready for the next move."""
+    r, s = np.uint64(rate), np.uint64(span)
+    pending, delta = np.uint64(STATE), 0.0
+    for counter in range(changes.shape[1]):
+        if changes[move, counter] != 0:
+            if delta != 0:
+                for i in range(n):
+                    w[pending, i] += delta if (w[PICK, i] >= 0) & (w[PICK, i] < w[r, i]) else 0.0
+            pending, delta = np.uint64(STATE + counter), changes[move, counter]
+    for i in range(n):
+        pick = w[PICK, i]
+        w[pending, i] += delta if (pick >= 0) & (pick < w[r, i]) else 0.0
+        w[PICK, i] = pick - w[s, i]

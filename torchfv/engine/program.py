@@ -1,0 +1,285 @@
+"""Translates a network, a policy and a score into straight-line code that both backends run.
+
+The code works on a matrix with a column for each particle. Every instruction is one branch-free pass along
+its rows, so one compiled interpreter serves all networks, and torch runs the same code on any device.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torchfv.engine.ledger import ARRIVALS, COST, Ledger
+from torchfv.engine.score import Score
+from torchfv.engine.walk import Causes
+from torchfv.envs.table import EventTable, Floats, Ints
+from torchfv.policies.rule import AffineRule
+
+# Fixed rows. Those from SCORE to the last mark are the rows of `Particles`.
+ONE, TOTAL, HOLD, PICK, CREDIT, SCRATCH, LOAD, SCORE, ORIGIN, STATE = range(10)
+
+# Instructions (op, d, a, b, p, q) write row d, and some row b; d, a and b may coincide only as a == b.
+SET = 0  # d = p * a + q * b
+ADD = 1  # d += p * a + q * b
+FILL = 2  # d = p
+SERVE = 3  # d = p * min(a, q)
+PRODUCT = 4  # d += a * (p * a + q * b)
+AT_LEAST = 5  # d = 0 unless p * a >= q
+ADMIT = 6  # d = q if a <= p, else b = q; the other becomes 0
+BLOCK = 7  # where a > p, move d into b
+REJECT = 8  # move the share 1 - a of d into b
+RAMP = 9  # d = clip(d, 0, 1)
+STEP = 10  # d = 1 if d >= 0, else 0
+LOGISTIC = 11  # d = 1 / (1 + exp(-d))
+LOOK_UP = 12  # d = lookup[a + p]
+GROW = 13  # d = b * exp(p * a + q)
+
+_LINKS = {"ramp": RAMP, "step": STEP, "logistic": LOGISTIC}
+NO_CAP = 1e300
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """Acceptance probabilities `[controlled event, cell]`, with the cell of x at `strides @ x`."""
+
+    acceptance: Floats
+    strides: Floats
+
+
+class Called:
+    """A policy that the backend calls itself, to fill the rows `Program.decisions`."""
+
+
+Decisions = AffineRule | Tabulated | Called | None
+
+
+class Code(NamedTuple):
+    ops: Ints  # [instruction, (op, d, a, b)]
+    constants: Floats  # [instruction, (p, q)]
+
+
+class Program(NamedTuple):
+    """After `code` has run, TOTAL holds the rate of all moves together."""
+
+    code: Code
+    lookup: Floats
+    height: int
+    marks: int
+    decisions: int
+    moves: int
+    """The first of the rows that hold the rates of the moves: the events, then their `on_block` changes."""
+    changes: Floats  # [move, counter]
+    move_events: Ints  # [move]
+    tallies: Ints
+    """The rows whose integrals over time are kept."""
+    to_ledger: Floats  # [column, 1 + tally], applied to the time and those integrals
+    hit_tallies: Floats  # [tally] 1 for blocks and targets
+
+
+class _Writer:
+    def __init__(self, height: int) -> None:
+        self.height = height
+        self.lines: list[tuple[float, ...]] = []
+        self._sums: dict[bytes, int] = {}
+
+    def rows(self, count: int = 1) -> int:
+        self.height += count
+        return self.height - count
+
+    def emit(self, op: int, d: int, a: int = ONE, b: int = ONE, p: float = 0.0, q: float = 0.0) -> None:
+        self.lines.append((op, d, a, b, p, q))
+
+    def combine(self, d: int, terms: Iterable[tuple[int, float]]) -> None:
+        """Set row d to a weighted sum of rows, two at a pass."""
+        terms = [term for term in terms if term[1]] or [(ONE, 0.0)]
+        for index in range(0, len(terms), 2):
+            a, p = terms[index]
+            b, q = terms[index + 1] if index + 1 < len(terms) else (a, 0.0)
+            self.emit(ADD if index else SET, d, a, b, p, q)
+
+    def weighted(self, weights: Floats) -> int:
+        """Return a row that holds `weights @ x`, computing it only once."""
+        if np.count_nonzero(weights) == 1 and weights.sum() == 1:
+            return STATE + int(weights.argmax())
+        key = weights.tobytes()
+        if key not in self._sums:
+            self._sums[key] = self.rows()
+            self.combine(self._sums[key], enumerate(weights, STATE))
+        return self._sums[key]
+
+    def code(self) -> Code:
+        lines = np.array(self.lines, dtype=float).reshape(-1, 6)
+        return Code(lines[:, :4].astype(np.int64), np.ascontiguousarray(lines[:, 4:]))
+
+
+def score_code(score: Score | None) -> Code:
+    """Code that fills SCORE. If the load is a function, the backend must fill LOAD first."""
+    writer = _Writer(STATE)
+    if score is None:
+        return writer.code()
+    slope, bend = score.coefficients[:2]
+    linear, square, cross = score.coefficients[2:].reshape(3, -1)
+    if callable(score.load):
+        writer.combine(SCORE, [(LOAD, slope), *enumerate(linear, STATE)])
+    else:
+        writer.combine(SCORE, enumerate(linear + slope * score.load, STATE))
+        if bend or cross.any():
+            writer.combine(LOAD, enumerate(score.load, STATE))
+    if bend:
+        writer.emit(PRODUCT, SCORE, LOAD, LOAD, bend)
+    for counter in np.flatnonzero((square != 0) | (cross != 0)):
+        other = LOAD if cross[counter] else ONE
+        writer.emit(PRODUCT, SCORE, STATE + int(counter), other, square[counter], cross[counter])
+    return writer.code()
+
+
+def translate(table: EventTable, policy: Decisions, causes: Causes | None, marks: int) -> Program:
+    """The program that finds the rates of all moves, and what accrues from `causes`, in each state."""
+    return _Translator(table, policy, causes, marks).program()
+
+
+class _Translator(_Writer):
+    def __init__(self, table: EventTable, policy: Decisions, causes: Causes | None, marks: int) -> None:
+        super().__init__(STATE + len(table.counters) + marks)
+        self.table, self.policy, self.marks, self.ledger = table, policy, marks, Ledger.of(table)
+        self.causes = causes or Causes(
+            frozenset(range(len(table.limits))),
+            frozenset(range(len(table.events))),
+            frozenset(range(len(table.targets))),
+            holding=True,
+        )
+        self.fallbacks = np.flatnonzero(table.on_block.any(1) & table.blockable)
+        self.moves = self.rows(len(table.events) + len(self.fallbacks))
+        self.decisions = self.rows(int(table.controlled.sum()) if isinstance(policy, Called) else 0)
+        self.ignored = self.rows()
+        self.entries: dict[int, Floats] = {ONE: np.eye(1, self.ledger.size)[0]}
+        self.hits: list[int] = []
+
+    def program(self) -> Program:
+        table = self.table
+        if isinstance(self.policy, Tabulated):
+            self.weighted(self.policy.strides)
+        for event in range(len(table.events)):
+            self._event(event)
+        for target in sorted(self.causes.targets):
+            load, row = self.weighted(table.target_usage[target]), self.rows()
+            self.emit(FILL, row, p=1.0)
+            self.emit(AT_LEAST, row, load, p=1.0, q=table.at_least[target])
+            self._tally(row, self.ledger.in_target.start + target)
+            self._tally(row, COST, table.target_cost[target])
+            self.hits.append(row)
+        if self.causes.holding and table.holding_cost.any():
+            self._tally(self.weighted(table.holding_cost), COST)
+        changes = np.vstack([table.change, table.on_block[self.fallbacks]])
+        self.combine(TOTAL, [(self.moves + move, 1.0) for move in range(len(changes))])
+        tallies = np.array(list(self.entries)[1:], dtype=np.int64)
+        return Program(
+            code=self.code(),
+            lookup=self.policy.acceptance.ravel() if isinstance(self.policy, Tabulated) else np.zeros(1),
+            height=self.height,
+            marks=self.marks,
+            decisions=self.decisions,
+            moves=self.moves,
+            changes=changes,
+            move_events=np.concatenate([np.arange(len(table.events)), self.fallbacks]),
+            tallies=tallies,
+            to_ledger=np.column_stack(list(self.entries.values())),
+            hit_tallies=np.isin(tallies, self.hits).astype(float),
+        )
+
+    def _tally(self, row: int, column: int, factor: float = 1.0) -> None:
+        self.entries.setdefault(row, np.zeros(self.ledger.size))[column] += factor
+
+    def _event(self, event: int) -> None:
+        table, move = self.table, self.moves + event
+        if not table.blockable[event]:
+            self._offer(event, move)
+            if table.arrival[event]:
+                self._tally(move, ARRIVALS)
+            return
+        column = int(table.blockable[:event].sum())
+        if table.per[event] < 0 and (table.change[event] >= 0).all():
+            offered = (ONE, float(table.rate[event]))
+        else:
+            offered = (self.rows(), 1.0)
+            self._offer(event, offered[0])
+        self._tally(offered[0], self.ledger.offered.start + column, offered[1])
+        self._tally(offered[0], ARRIVALS, offered[1] * table.arrival[event])
+        blocked = self._block(event, offered)
+        if blocked != self.ignored:
+            self._tally(blocked, self.ledger.blocked.start + column)
+            self._charge(event, blocked)
+            self.hits.append(blocked)
+        if event in self.fallbacks:
+            fallback = self.moves + len(table.events) + int(np.searchsorted(self.fallbacks, event))
+            self.combine(fallback, [offered, (move, -1.0)])
+            self._keep_non_negative(fallback, table.on_block[event])
+            for usage, capacity in zip(table.usage, table.capacity, strict=True):
+                if (demand := usage @ table.on_block[event]) > 0:
+                    self.emit(AT_LEAST, fallback, self.weighted(usage), p=-1.0, q=demand - capacity)
+
+    def _offer(self, event: int, row: int) -> None:
+        table = self.table
+        change, per = table.change[event].copy(), int(table.per[event])
+        if per < 0:
+            self.emit(FILL, row, p=table.rate[event])
+        else:
+            self.emit(SERVE, row, STATE + per, p=table.rate[event], q=min(table.servers[event], NO_CAP))
+            if change[per] == -1:
+                change[per] = 0  # the rate is already zero where this counter is
+        self._keep_non_negative(row, change)
+
+    def _keep_non_negative(self, row: int, change: Floats) -> None:
+        for counter in np.flatnonzero(change < 0):
+            self.emit(AT_LEAST, row, STATE + int(counter), p=1.0, q=-change[counter])
+
+    def _block(self, event: int, offered: tuple[int, float]) -> int:
+        """Fill the event's move with the rate that passes; return the row of the blocks to be tallied."""
+        table, move = self.table, self.moves + event
+        limits = [int(limit) for limit in np.flatnonzero(table.demand[event] > 0)]
+        decided = bool(table.controlled[event]) and self.policy is not None
+        rejections = decided and event in self.causes.rejections
+        blocked = self.rows() if rejections or self.causes.limits.intersection(limits) else self.ignored
+        checks = [
+            (
+                self.weighted(table.usage[limit]),
+                blocked if limit in self.causes.limits else self.ignored,
+                table.capacity[limit] - table.demand[event, limit],
+            )
+            for limit in limits
+        ]
+        if offered[0] == ONE and checks and checks[0][1] == blocked:
+            self.emit(ADMIT, move, *checks.pop(0), offered[1])
+        else:
+            self.combine(move, [offered])
+            self.emit(FILL, blocked)
+        for check in checks:
+            self.emit(BLOCK, move, *check)
+        if decided:
+            acceptance = self._decide(int(table.controlled[:event].sum()))
+            self.emit(REJECT, move, acceptance, blocked if rejections else self.ignored)
+        return blocked
+
+    def _decide(self, index: int) -> int:
+        """Return the row that holds the acceptance probability of a controlled event."""
+        policy = self.policy
+        if isinstance(policy, AffineRule):
+            self.combine(SCRATCH, [(ONE, policy.bias[index]), *enumerate(policy.weight[index], STATE)])
+            self.emit(_LINKS[policy.link], SCRATCH)
+        elif isinstance(policy, Tabulated):
+            self.emit(LOOK_UP, SCRATCH, self.weighted(policy.strides), p=index * policy.acceptance.shape[1])
+        else:
+            return self.decisions + index
+        return SCRATCH
+
+    def _charge(self, event: int, blocked: int) -> None:
+        table = self.table
+        self._tally(blocked, COST, table.block_cost[event])
+        if table.cost_growth[event]:
+            slope, row = np.log(table.cost_growth[event]), self.rows()
+            counter = STATE + int(table.own_counter[event])
+            self.emit(GROW, row, counter, blocked, slope, -slope * table.cost_reference[event])
+            self._tally(row, COST, table.block_cost[event])

@@ -1,0 +1,62 @@
+"""The number by which a ladder measures how near a state is to the costly ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchfv.envs.table import Floats
+from torchfv.errors import InputError
+
+LoadFunction = Callable[[torch.Tensor], torch.Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """A quadratic in the counters x and in one load l(x), which is linear in x or a user's function.
+
+    The terms are l, l^2, then x, x^2 and x * l for each counter. That is every quadratic in two counters,
+    yet its cost grows only linearly with their number.
+    """
+
+    load: Floats | LoadFunction
+    coefficients: Floats  # [2 + 3 * counter]
+
+    @classmethod
+    def plain(cls, load: Floats | LoadFunction, counters: int) -> Score:
+        """The score that equals its load."""
+        return cls(load, np.eye(1, 2 + 3 * counters)[0])
+
+    def plus(self, slopes: Floats) -> Score:
+        """This score with `slopes @ x` added."""
+        coefficients = self.coefficients.copy()
+        coefficients[2 : 2 + len(slopes)] += slopes
+        return replace(self, coefficients=coefficients)
+
+    def loads(self, states: Floats) -> Floats:
+        if callable(self.load):
+            return call_load(self.load, torch.from_numpy(states)).numpy()
+        return self.load @ states
+
+    def terms(self, states: Floats) -> Floats:
+        """`[term, particle]`."""
+        load = self.loads(states)
+        return np.vstack([load, load**2, states, states**2, states * load])
+
+    def __call__(self, states: Floats) -> Floats:
+        return self.coefficients @ self.terms(states)
+
+
+def call_load(function: LoadFunction, states: torch.Tensor) -> torch.Tensor:
+    """Apply a user's score, which takes `[batch, counter]`, to `[counter, particle]`."""
+    with torch.no_grad():
+        values = function(states.T.clone())
+    if not isinstance(values, torch.Tensor) or values.shape != states.shape[1:]:
+        got = list(values.shape) if isinstance(values, torch.Tensor) else type(values).__name__
+        raise InputError(f"score: must return a tensor of shape [batch] = [{states.shape[1]}], got {got}")
+    if not values.isfinite().all():
+        raise InputError("score: returned a value that is not finite")
+    return values.to(states)

@@ -1,0 +1,108 @@
+"""The torch backend: any simulator, any policy, any device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchfv.engine.dynamics import BlackBoxDynamics, NetworkDynamics, Noise, Work
+from torchfv.engine.seam import Gap, Step
+from torchfv.engine.tensor_walk import WIDTH, Walker
+from torchfv.engine.walk import Band, Trace, Walk
+from torchfv.envs.network import Network
+from torchfv.envs.simulator import Simulator
+from torchfv.envs.table import Floats, Ints
+from torchfv.runtime import Item, Outcome, Runtime
+
+
+class TorchEngine:
+    """Runs all replicas in one batch, since a step costs much the same for few particles as for many."""
+
+    compiled = False
+    chains = 256
+    patience = 2**15
+
+    def __init__(
+        self,
+        system: Network | Simulator,
+        policy: nn.Module,
+        dynamics: NetworkDynamics | BlackBoxDynamics,
+        runtime: Runtime,
+    ) -> None:
+        self.system, self.policy, self.ledger, self.initial = (
+            system,
+            policy,
+            dynamics.ledger,
+            dynamics.initial,
+        )
+        self._dynamics, self._device, self._runtime = dynamics, dynamics.device, runtime
+
+    def spread(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
+        return work(items)
+
+    def walk(self, band: Band, walks: Sequence[Walk]) -> list[Trace]:
+        mover = self._dynamics.mover(band.causes, len(walks[0].starts.marks))
+        with self._running():
+            traces = Walker(mover, band, walks, self._device).run()
+        self._runtime.spend(sum(trace.events for trace in traces))
+        return traces
+
+    def step(self, states: Floats, seed: int) -> Step:
+        mover, noise = self._dynamics.mover(None, 0), Noise(seed, self._device)
+        with self._running():
+            work = self._work(states, mover.height)
+            tallies = work.matrix.new_zeros(mover.to_ledger.shape[1], states.shape[1])
+            if states.shape[1]:
+                mover.hold(work, noise, tallies)
+                mover.jump(work, noise)
+        self._runtime.spend(states.shape[1])
+        return Step(work.states.cpu().numpy(), mover.to_ledger @ tallies.cpu().numpy())
+
+    def couple(
+        self, left: Floats, right: Floats, seed: int, max_steps: int, actions: tuple[Ints, Ints] | None = None
+    ) -> Gap:
+        mover, noise, size = self._dynamics.mover(None, 0), Noise(seed, self._device), left.shape[1]
+        with self._running():
+            gaps = torch.zeros(2, size, dtype=torch.float64, device=self._device)
+            met = torch.ones(size, dtype=torch.bool, device=self._device)
+            for first in range(0, size, 4 * WIDTH):
+                part = slice(first, first + 4 * WIDTH)
+                x, y = self._work(left[:, part], mover.height), self._work(right[:, part], mover.height)
+                pairs = torch.arange(first, first + x.states.shape[1], device=self._device)
+                fixed = (
+                    None if actions is None else torch.tensor(np.stack(actions)[:, part], device=self._device)
+                )
+                for step in range(max_steps):
+                    gaps.index_add_(1, pairs, mover.couple(x, y, noise, None if step else fixed))
+                    self._runtime.spend(2 * len(pairs))
+                    apart = (x.states != y.states).any(0).nonzero()[:, 0]
+                    if len(apart) < len(pairs):
+                        pairs, x, y = pairs[apart], _keep(x, apart), _keep(y, apart)
+                    if not len(pairs):
+                        break
+                met[pairs] = False
+        time, cost = gaps.cpu().numpy()
+        return Gap(cost, time, met.cpu().numpy())
+
+    def _work(self, states: Floats, height: int) -> Work:
+        return Work.at(torch.tensor(np.ascontiguousarray(states, float), device=self._device), height)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        before = torch.get_num_threads()
+        torch.set_num_threads(self._runtime.threads)
+        try:
+            with torch.no_grad():
+                yield
+        finally:
+            torch.set_num_threads(before)
+
+
+def _keep(work: Work, lanes: torch.Tensor) -> Work:
+    kept = work.narrow(len(lanes))
+    kept.states.copy_(work.states[:, lanes])
+    return kept

@@ -1,0 +1,129 @@
+"""What goes into `Engine.walk` and what comes out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchfv.engine.score import Score
+from torchfv.envs.table import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Weighted states, packed as the backends carry them.
+
+    The rows are the score, the origin, the counters and then any marks. The origin is the index of the start
+    that a particle came from. A mark is the derivative of its log weight in the log of one event's rate.
+    """
+
+    rows: Floats
+    weights: Floats
+    counters: int
+
+    @classmethod
+    def at(cls, states: Floats, marks: int = 0) -> Particles:
+        """Particles of weight one, with `marks` marks at zero."""
+        counters, size = states.shape
+        return cls(np.vstack([np.zeros((2, size)), states, np.zeros((marks, size))]), np.ones(size), counters)
+
+    @classmethod
+    def join(cls, parts: Sequence[Particles]) -> Particles:
+        rows = np.concatenate([part.rows for part in parts], axis=1)
+        return cls(rows, np.concatenate([part.weights for part in parts]), parts[0].counters)
+
+    @property
+    def scores(self) -> Floats:
+        return self.rows[0]
+
+    @property
+    def origins(self) -> Ints:
+        return self.rows[1].astype(np.int64)
+
+    @property
+    def states(self) -> Floats:
+        return self.rows[2 : 2 + self.counters]
+
+    @property
+    def marks(self) -> Floats:
+        return self.rows[2 + self.counters :]
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, which: Ints | Bools | slice) -> Particles:
+        return Particles(self.rows[:, which], self.weights[which], self.counters)
+
+
+@dataclass(frozen=True)
+class Causes:
+    """The causes of cost that a walk tallies, by index in the event table.
+
+    A block is put down to the first limit that it would break, and to the policy only if it breaks none, so
+    the tallies of disjoint causes add up to the whole.
+    """
+
+    limits: frozenset[int] = frozenset()
+    rejections: frozenset[int] = frozenset()
+    targets: frozenset[int] = frozenset()
+    holding: bool = False
+
+
+@dataclass(frozen=True)
+class Band:
+    """The states with floor <= score < ceiling. Particles stop below it and run on, untallied, above it."""
+
+    score: Score | None = None
+    floor: float = -math.inf
+    ceiling: float = math.inf
+    causes: Causes | None = None
+    """None stands for all of them."""
+    edge: float = 0.0
+    """Visits within this of the ceiling are sampled up to 1 / `BACKGROUND` times as often as the rest."""
+
+
+BACKGROUND = 0.05
+
+
+@dataclass(frozen=True)
+class Walk:
+    """One independent set of particles.
+
+    With `excursions`, that many particles are drawn from `starts` by weight and share its total weight; each
+    runs until it falls below the band. Without, each start is a chain of weight one that takes `steps` steps.
+    """
+
+    starts: Particles
+    seed: int
+    steps: int
+    """With `excursions`, the length past which one of them is given up."""
+    excursions: int = 0
+    samples: int = 0
+    """The most visits to keep."""
+    sampling: float = 1.0
+    """The chance of keeping a visit at the ceiling. It is halved whenever the sample is full."""
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What a walk did inside its band."""
+
+    totals: Floats
+    """`[column]` of the ledger, weighted and summed over every step."""
+    visits: Particles
+    """A sample of the steps, each weighted by the number of steps it stands for."""
+    times: Floats
+    """`[visit]`: the time that each stands for."""
+    costs: Floats
+    """`[visit]`: the cost that each stands for."""
+    hits: Floats
+    """`[visit]`: the blocks and the time in targets that each stands for."""
+    exits: Particles
+    """The arrivals at or above the ceiling. In a network they are all the jumps that the sampled visits could
+    make, weighted by their chances, so a jump of probability 1e-12 is counted without being drawn."""
+    ends: Particles
+    """The chains after their last step, or the excursions that were given up."""
+    events: int

@@ -1,0 +1,85 @@
+"""The fixed settings of one way's ladder."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torchfv.engine.score import Score
+from torchfv.engine.seam import Engine
+from torchfv.engine.walk import Band, Particles, Walk
+from torchfv.envs.table import Floats, Ints
+from torchfv.estimators.splitting.ways import Way, whole
+from torchfv.runtime import State
+
+SAMPLED_SHARE = 0.012
+"""The share of a rung's steps from which its exits are found. More would cost time and add little."""
+_MOST_SAMPLES = 2**14
+
+
+class Rung(NamedTuple):
+    """The base, which holds the plain chains, is the rung without a floor."""
+
+    floor: float = -math.inf
+    ceiling: float = math.inf
+    edge: float = 0.0
+    length: float = 1.0
+    """The mean number of steps in an excursion."""
+    density: float = 1.0
+    """The share of steps that are sampled when `Walk.sampling` is one."""
+    boost: float = 1.0
+    """A factor on its events, for a rung that a black box seldom leaves upwards."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    way: Way
+    score: Score
+    rungs: tuple[Rung, ...] = (Rung(),)
+
+    @classmethod
+    def flat(cls, engine: Engine) -> Plan:
+        """Plain chains that tally every cause."""
+        way = whole(engine)
+        return cls(way, way.score)
+
+    def levels(self, states: Floats) -> Ints:
+        """The rung in whose band each state lies."""
+        return np.searchsorted([rung.ceiling for rung in self.rungs], self.score(states), side="right")
+
+    def band(self, rung: Rung) -> Band:
+        # Without bounds the score has no use, and the backends need not compute it.
+        score = None if rung.floor == -math.inf and rung.ceiling == math.inf else self.score
+        return Band(score, rung.floor, rung.ceiling, self.way.causes, rung.edge)
+
+    def state(self) -> State:
+        return {"score": self.score.coefficients, "rungs": np.array(self.rungs)}
+
+    @classmethod
+    def from_state(cls, way: Way, state: State) -> Plan:
+        score = replace(way.score, coefficients=state["score"])
+        return cls(way, score, tuple(Rung(*row) for row in state["rungs"].tolist()))
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What one replica spends on one climb."""
+
+    events: float
+    """On each rung."""
+    base_steps: int
+    patience: int
+    least_samples: int = 256
+
+    def walk(self, rung: Rung, starts: Particles, seed: int) -> Walk:
+        if rung.floor == -math.inf:
+            steps, excursions = math.ceil(self.base_steps * rung.boost), 0
+            events: float = steps * len(starts)
+        else:
+            steps, excursions = self.patience, max(round(self.events * rung.boost / rung.length), 8)
+            events = excursions * rung.length
+        samples = int(min(max(SAMPLED_SHARE * events, self.least_samples), _MOST_SAMPLES))
+        return Walk(starts, seed, steps, excursions, 2 * samples, samples / (events * rung.density))

@@ -1,0 +1,195 @@
+"""Runs independent replicas in rounds of growing size until the intervals are narrow and can be trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchfv.engine.seam import Engine
+from torchfv.engine.walk import Band, Particles, Walk
+from torchfv.envs.network import Network
+from torchfv.envs.table import Floats
+from torchfv.estimators.splitting.burn_in import Settled, settle
+from torchfv.estimators.splitting.climb import Replica, climb
+from torchfv.estimators.splitting.plan import Effort, Plan
+from torchfv.estimators.splitting.tally import Tally, report
+from torchfv.estimators.splitting.verdict import Verdict, judge
+from torchfv.estimators.splitting.ways import Way
+from torchfv.estimators.summary import COST_RATE
+from torchfv.results import Estimate
+from torchfv.runtime import Runtime, State
+
+REPLICAS = 32
+FIRST_EVENTS = 20_000
+_MOST_GROWTH = 8.0
+_SECONDARY_EFFORT = 3.0
+"""Probabilities that are not required get at most this many times the events that the required ones took."""
+
+
+def run_rounds(
+    engine: Engine,
+    runtime: Runtime,
+    rel_error: float,
+    ways: Sequence[Way],
+    make_plan: Callable[[Way, Settled], Plan],
+    max_burn_in: int | None,
+) -> Estimate:
+    """Estimate with one ladder for each way."""
+    saved = runtime.restore("estimate")
+    run = (
+        _Run.resume(engine, runtime, ways, saved)
+        if saved
+        else _Run.start(engine, runtime, ways, make_plan, max_burn_in)
+    )
+    while True:
+        for tally in run.tallies:
+            if not tally.events:
+                run.extend(tally, FIRST_EVENTS)
+        verdict = judge(engine, run.tallies, rel_error)
+        run.announce(verdict)
+        growth = run.growth(verdict)
+        if run.warning or runtime.exhausted or not growth.any():
+            break
+        run.save()
+        for tally, factor in zip(run.tallies, growth, strict=True):
+            if factor and not runtime.exhausted:
+                run.extend(tally, max(min(factor, _MOST_GROWTH) * tally.events, FIRST_EVENTS))
+    runtime.forget("estimate")
+    warnings = [run.warning] if run.warning else verdict.warnings(runtime)
+    return report(
+        engine, run.tallies, verdict.intervals, verdict.converged and not run.warning, warnings, runtime.rng
+    )
+
+
+class _Run:
+    def __init__(
+        self, engine: Engine, runtime: Runtime, tallies: list[Tally], chains: Floats, window: int
+    ) -> None:
+        self.engine, self.runtime, self.tallies, self.chains, self.window = (
+            engine,
+            runtime,
+            tallies,
+            chains,
+            window,
+        )
+        self.warning: str | None = None
+        self.rounds = 0
+        self.required_events = math.inf
+        system = engine.system
+        learns_rates = isinstance(system, Network) and any(
+            r.requires_grad for r in system.rate_tensors.values()
+        )
+        self.marks = len(system.table.events) if isinstance(system, Network) and learns_rates else 0
+        self._pace: tuple[int, float] = (runtime.events, runtime.seconds)
+
+    @classmethod
+    def start(
+        cls,
+        engine: Engine,
+        runtime: Runtime,
+        ways: Sequence[Way],
+        make_plan: Callable[[Way, Settled], Plan],
+        max_burn_in: int | None,
+    ) -> _Run:
+        runtime.observer.progress("estimate", 0, 0.0, {})
+        settled = settle(engine, runtime, max_burn_in)
+        if settled.warning:
+            plans, window = [Plan.flat(engine)], 0
+        else:
+            plans, window = [make_plan(way, settled) for way in ways], settled.steps
+        affordable = min(2**24, runtime.events_left / (4 * REPLICAS)) / settled.steps
+        each = int(np.clip(affordable, 1 if runtime.events_left < math.inf else 16, engine.chains))
+        picks = runtime.rng.integers(settled.chains.shape[1], size=(REPLICAS, each))
+        tallies = [Tally.empty(plan, REPLICAS, engine) for plan in plans]
+        run = cls(engine, runtime, tallies, settled.chains[:, picks].transpose(1, 0, 2), window)
+        run.warning = settled.warning
+        if window and not runtime.exhausted:
+            run.chains = np.array([chains.states for chains in run._run_in(window // 2, 0)])
+        return run
+
+    @classmethod
+    def resume(cls, engine: Engine, runtime: Runtime, ways: Sequence[Way], state: State) -> _Run:
+        tallies = [Tally.from_state(way, part) for way, part in zip(ways, state["tallies"], strict=True)]
+        run = cls(engine, runtime, tallies, state["chains"], state["window"])
+        run.rounds, run.required_events = state["rounds"] - 1, state["required_events"]
+        return run
+
+    def save(self) -> None:
+        state = {
+            "tallies": [tally.state() for tally in self.tallies],
+            "chains": self.chains,
+            "window": self.window,
+            "rounds": self.rounds,
+            "required_events": self.required_events,
+        }
+        self.runtime.save("estimate", state)
+
+    def announce(self, verdict: Verdict) -> None:
+        self.rounds += 1
+        cost = verdict.intervals[COST_RATE]
+        scalars = {
+            "cost": cost.value,
+            "cost_low": cost.low,
+            "cost_high": cost.high,
+            "rel_error": cost.rel_error,
+        }
+        self.runtime.observer.progress("estimate", self.rounds, verdict.done, scalars)
+
+    def growth(self, verdict: Verdict) -> Floats:
+        """For each way, its next round as a multiple of all that it has had."""
+        if verdict.required.any():
+            return verdict.required
+        spent = sum(tally.events * len(tally.plan.rungs) for tally in self.tallies)
+        self.required_events = min(self.required_events, spent)
+        wanted = sum(
+            f * t.events * len(t.plan.rungs) for f, t in zip(verdict.secondary, self.tallies, strict=True)
+        )
+        room = _SECONDARY_EFFORT * self.required_events - spent
+        return (
+            verdict.secondary * min(room / wanted, 1.0)
+            if wanted and room > 0.1 * spent
+            else 0 * verdict.secondary
+        )
+
+    def extend(self, tally: Tally, events: float) -> None:
+        """Add a round with up to `events` on each rung of each replica."""
+        rungs, each = sum(rung.boost for rung in tally.plan.rungs) + 1, self.chains.shape[2]
+        # A round is bounded, so that memory is, and so that budgets and interrupts are heard soon.
+        most = min(1e9 if self.engine.compiled else 1e8, self._affordable()) / (REPLICAS * rungs)
+        events = max(min(events, most, 1e6 if len(tally.plan.rungs) > 1 else math.inf), 100.0)
+        slow = self.window * min(events / (4 * FIRST_EVENTS), 1.0)
+        effort = Effort(events, math.ceil(max(2 * events / each, slow)), self.engine.patience)
+        if self.marks:  # marks must look back a whole window, but grow noisier with every further step
+            starts = self._run_in(self.window, self.marks)
+            effort = replace(effort, least_samples=2048)
+        else:
+            starts = [Particles.at(chains) for chains in self.chains]
+        replicas = [Replica(*pair) for pair in zip(starts, self.runtime.seeds(REPLICAS), strict=True)]
+        keep = 1024 if self.marks else int(np.clip(2048 // len(tally.plan.rungs), 8, 512))
+        climbs = climb(self.engine, self.runtime, tally.plan, effort, replicas, keep)
+        self.chains = np.array([one.chains for one in climbs])
+        tally.add(climbs, events, self.runtime.rng)
+
+    def _affordable(self) -> float:
+        """The events that fit in the budgets, at the pace so far."""
+        runtime, (events, seconds) = self.runtime, self._pace
+        if runtime.team or runtime.events == events:  # a team's members must not go by their own clocks
+            return 0 if runtime.exhausted else runtime.events_left
+        pace = (runtime.events - events) / max(runtime.seconds - seconds, 1e-3)
+        return min(runtime.events_left, 1.2 * pace * runtime.seconds_left)
+
+    def _run_in(self, steps: int, marks: int) -> list[Particles]:
+        seeds = self.runtime.seeds(REPLICAS)
+        walks = [
+            Walk(Particles.at(chains, marks), seed, steps)
+            for chains, seed in zip(self.chains, seeds, strict=True)
+        ]
+
+        def work(some: Sequence[Walk]) -> list[Particles]:
+            ends = [trace.ends for trace in self.engine.walk(Band(), some)]
+            return [replace(chains, weights=np.ones(len(chains))) for chains in ends]
+
+        return self.runtime.share(lambda mine: self.engine.spread(work, mine), walks)

@@ -1,0 +1,103 @@
+"""Bounded samples of visits, and the particle buffer made from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchfv.buffer import ParticleBuffer
+from torchfv.engine.walk import Trace
+from torchfv.envs.table import Floats, Ints
+
+CAPACITY = 2**16
+_TIME, _VISITS, _LEVEL, _STATE = range(4)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A column for each visit: the time and the steps that it stands for, its rung, its state, any marks."""
+
+    columns: Floats
+
+    @classmethod
+    def of(cls, traces: Sequence[Trace], keep: int, time: float, seed: int) -> Sample:
+        """At most `keep` visits from each rung, per unit of `time`."""
+        sizes = [len(trace.times) for trace in traces]
+        strides = [max(-(-size // keep), 1) for size in sizes]
+        picks = [slice(seed % stride, None, stride) for stride in strides]
+        parts = list(zip(traces, picks, strict=True))
+        counts = [len(range(size)[pick]) for size, pick in zip(sizes, picks, strict=True)]
+        scale = np.repeat(strides, counts) / (time or 1.0)
+        columns = [
+            scale * np.concatenate([trace.times[pick] for trace, pick in parts]),
+            scale * np.concatenate([trace.visits.weights[pick] for trace, pick in parts]),
+            np.repeat(np.arange(len(traces)), counts),
+            np.concatenate([trace.visits.rows[2:, pick] for trace, pick in parts], axis=1),
+        ]
+        return cls(np.vstack(columns))
+
+    @classmethod
+    def pool(cls, parts: Sequence[tuple[Sample, float]], counters: int, rng: np.random.Generator) -> Sample:
+        """The weighted sum of samples, with each state once, thinned to `CAPACITY`."""
+        columns = np.concatenate([sample.columns for sample, _ in parts], axis=1)
+        columns[[_TIME, _VISITS]] *= np.concatenate(
+            [np.full(s.columns.shape[1], weight) for s, weight in parts]
+        )
+        return cls(_thin(_merge(columns, counters), rng))
+
+    def states(self, counters: int) -> Floats:
+        return self.columns[_STATE : _STATE + counters]
+
+    def where(self, chosen: np.ndarray) -> Sample:
+        return Sample(self.columns[:, chosen])
+
+    def per_unit_time(self) -> Sample:
+        columns = self.columns.copy()
+        columns[[_TIME, _VISITS]] /= columns[_TIME].sum() or 1.0
+        return Sample(columns)
+
+    def buffer(self, counters: int) -> ParticleBuffer:
+        columns = torch.from_numpy(self.per_unit_time().columns)
+        marks = columns[_STATE + counters :].T
+        return ParticleBuffer(
+            states=columns[_STATE : _STATE + counters].T.contiguous(),
+            weights=columns[_TIME],
+            visits=columns[_VISITS],
+            levels=columns[_LEVEL].long(),
+            rate_scores=marks - columns[_TIME] @ marks if marks.shape[1] else None,
+        )
+
+
+def _merge(columns: Floats, counters: int) -> Floats:
+    """Add up the repeats of each state, and average their marks."""
+    if not columns.shape[1]:
+        return columns
+    columns = columns[:, np.lexsort(columns[_STATE : _STATE + counters])]
+    firsts = np.flatnonzero(np.r_[True, np.diff(columns[_STATE : _STATE + counters]).any(0)])
+    merged, marks = columns[:, firsts], slice(_STATE + counters, None)
+    merged[[_TIME, _VISITS]] = np.add.reduceat(columns[[_TIME, _VISITS]], firsts, axis=1)
+    merged[marks] = np.add.reduceat(columns[marks] * columns[_TIME], firsts, axis=1)
+    merged[marks] /= np.maximum(merged[_TIME], 1e-300)
+    return merged
+
+
+def _thin(columns: Floats, rng: np.random.Generator) -> Floats:
+    """Give each rung the same room, and keep the expectation of every weight."""
+    if columns.shape[1] <= CAPACITY:
+        return columns
+    levels: Ints = columns[_LEVEL].astype(np.int64)
+    masses = np.bincount(levels, columns[_VISITS])
+    kept, chances = draw(columns[_VISITS] / masses[levels], CAPACITY - 1, rng)
+    columns = columns[:, kept]
+    columns[[_TIME, _VISITS]] /= chances
+    return columns
+
+
+def draw(priorities: Floats, most: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """Sample systematically without replacement; return the indices and the chances that they had."""
+    chances = np.minimum(priorities * (most / priorities.sum()), 1.0)
+    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + rng.random()), prepend=0.0))
+    return kept, chances[kept]
