@@ -1,6 +1,7 @@
 """Chooses the folder of a run or sweep before Hydra creates it, and ends the command afterwards."""
 
 import itertools
+import os
 import shutil
 import sys
 from contextlib import suppress
@@ -34,6 +35,9 @@ class Folders(Callback):
         in_place = not any(line.lstrip("+").startswith("hydra.run.dir=") for line in overrides)
         if in_place and unresolved(config).get("resume"):
             config.hydra.run.dir = "${resume}"
+            with suppress(OmegaConfBaseException):
+                if not os.path.isdir(str(config.resume)):
+                    config.hydra.run.dir = "."  # The job will refuse it.
         config.hydra.run.dir = self._claim(config.hydra.run)
 
     def on_run_end(self, config: DictConfig, **kwargs: Any) -> None:
@@ -80,8 +84,8 @@ class Folders(Callback):
         return literal(str(self._folder))
 
     def _remove_empty(self) -> None:
-        with suppress(OSError):
-            for folder in self._created:
+        for folder in self._created:
+            with suppress(OSError):
                 folder.rmdir()
 
 

@@ -20,10 +20,9 @@ def complain(message: str, code: int) -> int:
 
 def unknown_key(key: str, known: Collection[str]) -> str:
     """Say that `key` is none of the `known` keys, with the likeliest correction."""
-    close = difflib.get_close_matches(key, known, n=1, cutoff=0.75)
-    return f"{key}: unknown key; " + (
-        f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known) or 'none'}"
-    )
+    if close := difflib.get_close_matches(key, known, n=1, cutoff=0.8):
+        return f"{key}: unknown key; did you mean {close[0]}?"
+    return f"{key}: unknown key; " + (f"the keys are {', '.join(known)}" if known else "there are no options")
 
 
 def explain_os_error(error: OSError) -> str:

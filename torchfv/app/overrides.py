@@ -10,6 +10,8 @@ GROUPS = ("task", "env", "policy", "estimator", "critic", "learner", "experiment
 INPUT_PATHS = ("env.file", "policy.folder", "resume")
 OUTPUT_PATHS = ("hydra.run.dir", "hydra.sweep.dir")
 
+_IMPLIED = {"env._target_": "env=custom", "env.file": "env=network"}
+_NOT_TEXT = re.compile(r"[-+]?[\d.][\d._e+-]*|null|true|false|nan|inf", re.IGNORECASE)
 _OVERRIDE = re.compile(r"(\+{0,2})(\w[\w./@]*)=(.*)", re.DOTALL)
 _QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
 _SWEEP_FUNCTION = re.compile(r"(choice|range|glob)\(.*\)")
@@ -24,7 +26,10 @@ def translate(arguments: list[str]) -> list[str]:
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     matches = [_OVERRIDE.fullmatch(argument) for argument in arguments]
     keys = {match[2] for match in matches if match}
-    implied = ["env=custom"] if "env._target_" in keys and "env" not in keys else []
+    chosen = {"env", "resume"} & keys or any(
+        argument.startswith(("--config-n", "-cn")) for argument in arguments
+    )
+    implied = [] if chosen else [choice for key, choice in _IMPLIED.items() if key in keys][:1]
     overrides = [_override(*match.groups(), sweeping=sweeping) for match in matches if match]
     others = [argument for argument, match in zip(arguments, matches, strict=True) if not match]
     return implied + overrides + others
@@ -47,7 +52,7 @@ def unresolved(node: Any) -> Any:
 
 def _override(prefix: str, key: str, value: str, *, sweeping: bool) -> str:
     if key in GROUPS:
-        prefix = ""
+        prefix, value = "", quoted(value) if _NOT_TEXT.fullmatch(value) else value
     elif key.partition(".")[0] in GROUPS:
         prefix = "++"
     if key in INPUT_PATHS and sweeping and not os.path.exists(value):

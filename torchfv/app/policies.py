@@ -7,6 +7,7 @@ from typing import Any
 from torchfv.app.messages import unknown_key
 from torchfv.app.settings import Settings
 from torchfv.app.systems import locate
+from torchfv.envs.network import Network
 from torchfv.errors import InputError, check_choice
 from torchfv.policies.shape import check_theta
 
@@ -18,7 +19,6 @@ _OPTIONS = {
     "stored": ("folder",),
 }
 _CLASSES = {"accept_all": "AcceptAll", "threshold": "Threshold", "linear": "Linear", "mlp": "MLP"}
-_QUEUES = ("mm1k", "mm1k_control", "loss_network")
 
 
 def plan_policy(settings: Settings, system: Any) -> Callable[[], Any]:
@@ -28,8 +28,8 @@ def plan_policy(settings: Settings, system: Any) -> Callable[[], Any]:
     if "_target_" in arguments:
         target = arguments.pop("_target_")
         locate("policy._target_", target)
-        return partial(_build, system, target, arguments, settings.seed)
-    name = _default(settings) if name == "auto" else check_choice("policy.name", name, _OPTIONS)
+        return partial(_build, system, target, arguments, int(settings.seed))
+    name = _default(settings, system) if name == "auto" else check_choice("policy.name", name, _OPTIONS)
     for key in arguments:
         if key not in _OPTIONS[name]:
             known = [f"policy.{option}" for option in _OPTIONS[name]]
@@ -37,32 +37,28 @@ def plan_policy(settings: Settings, system: Any) -> Callable[[], Any]:
     if name == "stored":
         if not isinstance(arguments.get("folder"), str):
             raise InputError("policy.folder: must be the folder of a training run")
-        return partial(_load, arguments["folder"])
+        from torchfv.api.policy_file import load_policy
+
+        policy = load_policy(arguments["folder"])
+        return lambda: policy
     if name == "threshold":
         arguments.setdefault("theta", 28.1 if settings.env.get("name") == "mm1k_control" else 0.1)
         check_theta(system, arguments["theta"])
-    return partial(_build, system, f"torchfv.policies.{_CLASSES[name]}", arguments, settings.seed)
+    return partial(_build, system, f"torchfv.policies.{_CLASSES[name]}", arguments, int(settings.seed))
 
 
-def _default(settings: Settings) -> str:
+def _default(settings: Settings, system: Any) -> str:
     """The first policy that takes the keys given; with none, the one that suits the task and the env."""
     if given := settings.policy.keys() - {"name"}:
         for name, options in _OPTIONS.items():
             if given <= set(options):
                 return name
-    env = settings.env.get("name")
     if settings.task == "estimate":
-        return "threshold" if env == "mm1k_control" else "accept_all"
-    return "threshold" if env in _QUEUES else "linear"
+        return "threshold" if settings.env.get("name") == "mm1k_control" else "accept_all"
+    return "threshold" if isinstance(system, Network) else "linear"
 
 
 def _build(system: Any, target: str, arguments: dict[str, Any], seed: int) -> Any:
     from torchfv.policies.factory import build_policy
 
     return build_policy(system, target, arguments, seed)
-
-
-def _load(folder: str) -> Any:
-    from torchfv.api.policy_file import load_policy
-
-    return load_policy(folder)

@@ -44,7 +44,12 @@ def report_estimate(system: Any, policy: nn.Module, estimate: Estimate) -> Repor
         from torchfv.estimators.exact import cheap_estimate
 
         if exact := cheap_estimate(system, policy):
-            fields["exact"] = {"cost_rate": exact.cost_rate.value}
+            fields["exact"] = {
+                "cost_rate": exact.cost_rate.value,
+                "cost_per_arrival": exact.cost_per_arrival.value,
+                "blocking": {name: interval.value for name, interval in exact.blocking.items()},
+                "targets": {name: interval.value for name, interval in exact.targets.items()},
+            }
     if len(estimate.buffer):
         report.figures["distribution"] = lambda: draw_distribution(system, estimate.buffer)
     return report

@@ -12,7 +12,7 @@ import numpy as np
 from torchfv.app.folder import RESULT
 
 FORMAT = 1
-MAX_ROWS = 8
+MAX_ROWS = 10
 """Rows of one kind in a summary."""
 
 Result = dict[str, Any]
@@ -61,27 +61,31 @@ def show_interval(interval: dict[str, float | None]) -> str:
     if low == high:
         return f"{value:.7g}"
     half = (high - low) / 2
+    if half < 1e-4 * abs(value):
+        return f"{value:.10g} +- {half:.1g}"
     spread = f"{100 * half / abs(value):.2g}%" if half < abs(value) else f"{half:.2g}"
     return f"{value:.4g} +- {spread}  [{low:.4g}, {high:.4g}]"
 
 
 def _cost_rows(result: Result) -> Iterator[_Row]:
+    exact = result.get("exact", {})
     if "thresholds" in result:
         yield "thresholds", f"{result['thresholds']}  (blocking sizes)"
-    yield "cost rate", show_interval(result["cost_rate"])
-    exact = result.get("exact", {})
-    if exact.get("cost_rate") is not None:
-        yield "  exact", f"{exact['cost_rate']:.4g}"
+    yield "cost rate", _beside(result["cost_rate"], exact.get("cost_rate"))
     if exact.get("gap") is not None:
-        yield "  optimum", f"{exact['optimal_cost_rate']:.4g}  (exact gap {exact['gap']:.1%})"
+        yield "  optimum", f"{exact['optimal_cost_rate']:.4g}, exact; the gap is {exact['gap']:.1%}"
     for name, interval in result.get("baselines", {}).items():
         yield f"  {name.replace('_', ' ')}", show_interval(interval)
-    yield "cost per arrival", show_interval(result["cost_per_arrival"])
+    yield "cost per arrival", _beside(result["cost_per_arrival"], exact.get("cost_per_arrival"))
     for field, label in (("blocking", "blocking"), ("targets", "target")):
         for name, interval in list(result[field].items())[:MAX_ROWS]:
-            yield f"{label} {name}", show_interval(interval)
+            yield f"{label} {name}", _beside(interval, exact.get(field, {}).get(name))
         if len(result[field]) > MAX_ROWS:
             yield "...", f"{len(result[field]) - MAX_ROWS} more in {RESULT}"
+
+
+def _beside(interval: dict[str, float | None], exact: float | None) -> str:
+    return show_interval(interval) if exact is None else f"{show_interval(interval):<42}  exact {exact:.4g}"
 
 
 def _value_rows(result: Result) -> Iterator[_Row]:
@@ -96,8 +100,10 @@ def _value_rows(result: Result) -> Iterator[_Row]:
             "high": result["high"][index],
         }
         slope = result["gradient"][index] if "gradient" in result else None
-        text = show_interval(interval) + (f"   gradient {slope:.7g}" if isinstance(slope, float) else "")
-        yield f"value of state {state if isinstance(state, int) else index}", text
+        text = show_interval(interval)
+        text = f"{text:<26}  gradient {slope:.7g}" if isinstance(slope, float) else text
+        label = f"state {state}" if isinstance(state, int) else f"state {index}" if index else "initial state"
+        yield f"value of {label}", text
     if count > 5:
         yield "...", f"all {count} states are in {RESULT}"
     for name, exact in result.get("exact", {}).items():

@@ -110,4 +110,6 @@ def _experiment(arguments: dict[str, Any]) -> Plan:
 def _method(kind: str, table: Mapping[str, str], keys: dict[str, Any], default: str) -> Any:
     options = dict(keys)
     name = options.pop("name", "auto")
+    if isinstance(options.get("score"), str):
+        options["score"] = locate(f"{kind}.score", options["score"])
     return build(kind, table, default if name == "auto" else name, options)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from torchfv.policies.shape import num_inputs, table_of
+from torchfv.policies.shape import table_of
 
 
 def counter_names(system: Any) -> list[str]:
     table = table_of(system)
-    return list(table.counters) if table else [f"x{index}" for index in range(num_inputs(system))]
+    return list(table.counters) if table else [f"x{index}" for index in range(len(system.initial_state()))]
 
 
 def output_names(system: Any) -> list[str]:
