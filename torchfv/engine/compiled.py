@@ -5,13 +5,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 from torch import nn
 
 from torchfv.engine.kernels import couple, jumps, walk
-from torchfv.engine.kernels.lanes import LANES
+from torchfv.engine.kernels.lanes import LANES, call
 from torchfv.engine.ledger import Ledger
 from torchfv.engine.program import Decisions, score_code, translate
 from torchfv.engine.seam import Gap, Step
@@ -59,10 +58,10 @@ class CompiledEngine:
             int(one.seed),
         )
         rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
-        sums, sample, ends, events = self._call(walk.walk, program, score, job, rows, weights)
+        sums, sample, ends, events = call(self._runtime, walk.walk, program, score, job, rows, weights)
         scale = float(weights.sum()) / one.excursions if one.excursions else 1.0
         sample = np.ascontiguousarray(sample)
-        worth, exits = self._call(jumps.expand, program, score, job.ceiling, sample, scale)
+        worth, exits = call(self._runtime, jumps.expand, program, score, job.ceiling, sample, scale)
         self._runtime.spend(events)
         return Trace(
             totals=program.to_ledger @ (scale * sums),
@@ -77,7 +76,7 @@ class CompiledEngine:
 
     def step(self, states: Floats, seed: int) -> Step:
         program = self._program(None, 0)
-        after, sums = self._call(jumps.step, program, np.ascontiguousarray(states, float), int(seed))
+        after, sums = call(self._runtime, jumps.step, program, np.ascontiguousarray(states, float), int(seed))
         self._runtime.spend(states.shape[1])
         return Step(after, program.to_ledger @ sums)
 
@@ -92,7 +91,7 @@ class CompiledEngine:
             sides = (
                 np.array(side[:, first : first + _PAIRS_PER_TASK], float, order="C") for side in (left, right)
             )
-            return self._call(couple.couple, program, *sides, seed, int(max_steps))
+            return call(self._runtime, couple.couple, program, *sides, seed, int(max_steps))
 
         parts = self.spread(
             lambda tasks: [run(*task) for task in tasks], list(zip(firsts, seeds, strict=True))
@@ -100,10 +99,3 @@ class CompiledEngine:
         gaps, met, events = zip(*parts, strict=True)
         self._runtime.spend(sum(events))
         return Gap(np.concatenate(gaps), np.zeros(size), np.concatenate(met))
-
-    def _call(self, kernel: Any, *arguments: Any) -> Any:
-        """Call a kernel, compiling it or loading it from the cache off the clock."""
-        if not kernel.signatures:
-            with self._runtime.off_the_clock():
-                kernel.compile(tuple(kernel.typeof_pyval(argument) for argument in arguments))
-        return kernel(*arguments)

@@ -19,7 +19,7 @@ from torchfv.envs.table import EventTable, Floats, Ints
 from torchfv.policies.rule import AffineRule
 
 # Fixed rows. Those from SCORE to the last mark are the rows of `Particles`.
-ONE, TOTAL, HOLD, PICK, CREDIT, SCRATCH, LOAD, SCORE, ORIGIN, STATE = range(10)
+ONE, TOTAL, HOLD, PICK, GAP, SCRATCH, LOAD, SCORE, ORIGIN, STATE = range(10)
 
 # Instructions (op, d, a, b, p, q) write row d, and some row b; d, a and b may coincide only as a == b.
 SET = 0  # d = p * a + q * b

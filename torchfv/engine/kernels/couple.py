@@ -4,11 +4,11 @@ import numpy as np
 
 from torchfv.engine.kernels.lanes import LANES, fire, kernel, run, uniform, workspace
 from torchfv.engine.ledger import COST
-from torchfv.engine.program import CREDIT, HOLD, LOAD, ORIGIN, PICK, SCORE, SCRATCH, STATE, Program
+from torchfv.engine.program import GAP, HOLD, LOAD, ORIGIN, PICK, SCORE, SCRATCH, STATE, Program
 from torchfv.envs.table import Floats
 
 # Rows of the left copies' matrix that coupling has no other use for.
-_GAP, _AGE, _APART = CREDIT, LOAD, SCORE
+_AGE, _APART = LOAD, SCORE
 
 
 @kernel
@@ -25,16 +25,16 @@ def couple(program: Program, left: Floats, right: Floats, seed: int, max_steps: 
         while n < LANES and started < size:
             for counter in range(counters):
                 x[STATE + counter, n], y[STATE + counter, n] = left[counter, started], right[counter, started]
-            x[ORIGIN, n], x[_GAP, n], x[_AGE, n] = started, 0.0, 0.0
+            x[ORIGIN, n], x[GAP, n], x[_AGE, n] = started, 0.0, 0.0
             n, started = n + 1, started + 1
         _advance(program, np.uint64(seed), drawn, x, y, n)
         drawn += n
         for i in range(n - 1, -1, -1):
             if (x[_APART, i] == 0) | (x[_AGE, i] >= max_steps):
                 pair = int(x[ORIGIN, i])
-                gaps[pair], met[pair] = x[_GAP, i], x[_APART, i] == 0
+                gaps[pair], met[pair] = x[GAP, i], x[_APART, i] == 0
                 n -= 1
-                x[_GAP, i], x[_AGE, i] = x[_GAP, n], x[_AGE, n]
+                x[GAP, i], x[_AGE, i] = x[GAP, n], x[_AGE, n]
                 for row in range(ORIGIN, STATE + counters):
                     x[row, i], y[row, i] = x[row, n], y[row, n]
     return gaps, met, 2 * drawn
@@ -58,7 +58,7 @@ def _advance(program: Program, seed: np.uint64, drawn: int, x: Floats, y: Floats
     for tally in range(len(program.tallies)):
         row, price = program.tallies[tally], program.to_ledger[COST, 1 + tally]
         for i in range(n if price else 0):
-            x[_GAP, i] += price * (x[row, i] - y[row, i]) * x[HOLD, i]
+            x[GAP, i] += price * (x[row, i] - y[row, i]) * x[HOLD, i]
     for rate in moves:
         for i in range(n):
             x[SCRATCH, i] = y[SCRATCH, i] = max(x[rate, i], y[rate, i])

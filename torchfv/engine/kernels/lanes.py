@@ -1,6 +1,8 @@
 """Passes along the first `n` columns ("lanes") of a work matrix, written so that LLVM vectorises them."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -8,20 +10,46 @@ from numba import njit
 from torchfv.engine import program as pg
 from torchfv.engine.program import ONE, PICK, STATE, Code
 from torchfv.envs.table import MAX_COST_EXPONENT, Floats
+from torchfv.runtime import Runtime
 
 LANES = 256
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "nnan"})
-"""Infinities stay meaningful: bands use them as bounds."""
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use. Infinities stay meaningful, since bands use them as bounds."""
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract", "nsz", "nnan"},
+    }
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder for the cache can be written
+        return njit(**options)(function)
+
+
+def call(runtime: Runtime, compiled: Any, *arguments: Any) -> Any:
+    """Call a kernel, compiling it or loading it from the cache off the clock."""
+    if not compiled.signatures:
+        with runtime.off_the_clock():
+            compiled.compile(tuple(compiled.typeof_pyval(argument) for argument in arguments))
+    return compiled(*arguments)
+
+
+@kernel
+def to_unit(bits: np.uint64) -> float:
+    """The top 53 bits as a number in [0, 1)."""
+    return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
 
 
 @kernel
 def uniform(seed: np.uint64, index: int) -> float:
-    """Draw number `index` of the SplitMix64 stream `seed`, with 53 bits. It has no state to load or store."""
-    bits = seed + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
+    """Draw number `index` of the SplitMix64 stream `seed`. It has no state to load or store."""
+    bits = seed + np.uint64(index) * GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+    return to_unit(bits ^ (bits >> np.uint64(31)))
 
 
 @kernel

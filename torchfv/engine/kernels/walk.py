@@ -4,12 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfv.engine.kernels.lanes import LANES, copy, fire, kernel, run, uniform, workspace
-from torchfv.engine.program import CREDIT, HOLD, ORIGIN, PICK, SCORE, SCRATCH, STATE, TOTAL, Code, Program
+from torchfv.engine.kernels.lanes import GOLDEN, LANES, copy, fire, kernel, run, to_unit, uniform, workspace
+from torchfv.engine.program import HOLD, ORIGIN, PICK, SCORE, STATE, TOTAL, Code, Program
 from torchfv.engine.walk import BACKGROUND
-from torchfv.envs.table import Floats
+from torchfv.envs.table import Floats, Ints
 
 _FAR = 1e300
+_BELOW, _STRATA = 8, 11
+"""Strata of equal width: those in the edge of the band, and those together with a few above the ceiling."""
+_STRATUM, _RANK, _LISTED = range(3)
+
+
+class _Strata(NamedTuple):
+    """Each stratum's steps are counted, and one in every `strides` of them is sampled."""
+
+    counts: Ints
+    due: Floats
+    strides: Floats
+    lanes: Ints
 
 
 class Job(NamedTuple):
@@ -36,16 +48,14 @@ def walk(program: Program, score: Code, job: Job, starts: Floats, weights: Float
     sums = np.zeros(1 + len(program.tallies))
     sample = np.empty((carried + 1, job.samples + LANES))
     pool = _pool(starts, weights, job, uniform(seed, -1))
+    strata = _strata(job, uniform(seed, -2))
     ends = np.empty((carried, LANES if job.excursions else len(weights)))
-    kept, ended, events, drawn, sampling = 0, 0, 0, 0, job.sampling if job.samples else 0.0
+    kept, ended, events, drawn = 0, 0, 0, 0
     for first in range(0, ends.shape[1], LANES):
         n = min(LANES, job.excursions if job.excursions else len(weights) - first)
         waiting, patience = max(job.excursions - n, 0), job.steps
-        for i in range(n):
-            w[CREDIT, i] = uniform(seed, drawn + i)
-        drawn += n
         if job.excursions:
-            copy(pool, 0, _offset(pool, uniform(seed, -2)), w, SCORE, 0, carried, n)
+            copy(pool, 0, _offset(pool, uniform(seed, -3)), w, SCORE, 0, carried, n)
         else:
             copy(starts, 0, first, w, SCORE, 0, carried, n)
             for i in range(n):
@@ -53,13 +63,17 @@ def walk(program: Program, score: Code, job: Job, starts: Floats, weights: Float
             run(score, program.lookup, w, n)
         while n and patience:
             run(program.code, program.lookup, w, n)
-            due = _hold(program, job, sampling, seed, drawn, sums, w, n)
+            _hold(program, job.ceiling, sums, w, n)
+            if job.edge:
+                due = _draw_stratified(job, strata, uniform(seed, drawn), w, n)
+            else:
+                due = _draw(strata, seed, drawn, w, n)
             if program.marks:
                 _mark(program, w, n, False)
             if due:
-                kept = _record(sample, kept, w, n)
+                kept = _record(sample, kept, strata, due, job.ceiling, w)
                 while kept > job.samples:
-                    kept, sampling = _halve(sample, kept, uniform(seed, -3 - drawn - kept)), sampling / 2
+                    kept = _halve(sample, kept, strata, uniform(seed, -4 - drawn - kept))
             if program.marks:
                 _mark(program, w, n, True)
             for move in range(len(program.changes)):
@@ -73,6 +87,18 @@ def walk(program: Program, score: Code, job: Job, starts: Floats, weights: Float
         copy(w, SCORE, 0, ends, 0, ended, carried, n)
         ended += n
     return sums, sample[:, :kept], ends[:, :ended], events
+
+
+@kernel
+def _strata(job: Job, phase: float) -> _Strata:
+    strides, due = np.empty(_STRATA), np.empty(_STRATA)
+    for stratum in range(_STRATA):
+        near = (stratum + 0.5) / _BELOW
+        chance = job.sampling * (BACKGROUND + near**4 if job.edge else 1.0)
+        sampled = job.samples > 0 and chance > 0 and stratum < _BELOW
+        strides[stratum] = 1 / min(chance, 1.0) if sampled else _FAR
+        due[stratum] = phase * strides[stratum] - 1 if sampled else _FAR
+    return _Strata(np.zeros(_STRATA, np.int64), due, strides, np.zeros((3, LANES), np.int64))
 
 
 @kernel
@@ -108,36 +134,59 @@ def _offset(pool: Floats, chance: float) -> int:
 
 
 @kernel
-def _hold(
-    program: Program, job: Job, sampling: float, seed: np.uint64, drawn: int, sums: Floats, w: Floats, n: int
-) -> int:
-    """Tally the stay in the present state, draw PICK, and return how many lanes are due to be sampled.
-
-    Each lane earns its chance of being sampled, left in SCRATCH, as credit, and is sampled on reaching one.
-    """
-    ceiling, time, due = job.ceiling, 0.0, 0
-    foot, steepness = (ceiling - job.edge, 1 / job.edge) if job.edge else (-1.0, 0.0)
-    least = BACKGROUND if job.edge else 1.0
+def _hold(program: Program, ceiling: float, sums: Floats, w: Floats, n: int) -> None:
+    """Tally the stay in the present state."""
+    time = 0.0
     for i in range(n):
-        w[PICK, i] = uniform(seed, drawn + i) * w[TOTAL, i]
-    for i in range(n):
-        total, score = w[TOTAL, i], w[SCORE, i]
-        inside = 1.0 if score < ceiling else 0.0
-        hold = inside / (total if total > 0 else 1.0)
-        w[HOLD, i] = hold
+        total = w[TOTAL, i]
+        w[HOLD, i] = hold = (1.0 if w[SCORE, i] < ceiling else 0.0) / (total if total > 0 else 1.0)
         time += hold
-        near = max((score - foot) * steepness, 0.0)
-        chance = inside * min(sampling * (least + (near * near) * (near * near)), 1.0)
-        credit = w[CREDIT, i] + chance
-        w[SCRATCH, i], w[CREDIT, i] = chance, credit
-        due += credit >= 1
     sums[0] += time
     for tally in range(len(program.tallies)):
         row, integral = np.uint64(program.tallies[tally]), 0.0
         for i in range(n):
             integral += w[row, i] * w[HOLD, i]
         sums[1 + tally] += integral
-    return due
+
+
+@kernel
+def _draw(strata: _Strata, seed: np.uint64, drawn: int, w: Floats, n: int) -> int:
+    """Draw PICK independently for each lane; list the lanes that are due to be sampled, and return how many."""
+    counts, due, strides, lanes = strata
+    for i in range(n):
+        w[PICK, i] = uniform(seed, drawn + i) * w[TOTAL, i]
+    listed = 0
+    while due[0] < counts[0] + n - 1:
+        lanes[_LISTED, listed] = int(due[0] + 1) - counts[0]
+        due[0] += strides[0]
+        listed += 1
+    counts[0] += n
+    return listed
+
+
+@kernel
+def _draw_stratified(job: Job, strata: _Strata, shift: float, w: Floats, n: int) -> int:
+    """Like `_draw`, but lanes of similar score get evenly spread draws: a golden-ratio sequence, shifted anew.
+
+    Each lane's draw is still uniform and independent of the past, so every expectation is unchanged, while
+    the share of a stratum that moves up varies far less.
+    """
+    counts, due, strides, lanes = strata
+    ceiling, slope, listed = job.ceiling, _BELOW / job.edge, 0
+    for i in range(n):
+        lanes[_STRATUM, i] = int(min(max((w[SCORE, i] - ceiling) * slope + _BELOW, 0.0), _STRATA - 1.0))
+    for i in range(n):
+        stratum = np.uint64(lanes[_STRATUM, i])
+        lanes[_RANK, i] = rank = counts[stratum]
+        counts[stratum] = rank + 1
+        if rank > due[stratum]:
+            due[stratum] += strides[stratum]
+            lanes[_LISTED, listed] = i
+            listed += 1
+    offset = np.uint64(np.int64(shift * 2.0**53)) << np.uint64(11)
+    for i in range(n):
+        w[PICK, i] = to_unit(offset + np.uint64(lanes[_RANK, i]) * GOLDEN) * w[TOTAL, i]
+    return listed
 
 
 @kernel
@@ -157,31 +206,29 @@ def _mark(program: Program, w: Floats, n: int, fired: bool) -> None:
 
 
 @kernel
-def _record(sample: Floats, kept: int, w: Floats, n: int) -> int:
+def _record(sample: Floats, kept: int, strata: _Strata, listed: int, ceiling: float, w: Floats) -> int:
     carried = len(sample) - 1
-    for block in range(0, n, 8):
-        most = 0.0
-        for i in range(8):
-            most = max(most, w[CREDIT, np.uint64(block + i)])
-        if most >= 1:
-            for i in range(block, min(block + 8, n)):
-                if w[CREDIT, np.uint64(i)] >= 1:
-                    w[CREDIT, i] -= 1
-                    for row in range(carried):
-                        sample[row, kept] = w[SCORE + row, i]
-                    sample[carried, kept] = 1 / w[SCRATCH, i]
-                    kept += 1
+    for entry in range(listed):
+        lane = strata.lanes[_LISTED, entry]
+        if w[SCORE, lane] < ceiling:
+            for row in range(carried):
+                sample[row, kept] = w[SCORE + row, lane]
+            sample[carried, kept] = strata.strides[strata.lanes[_STRATUM, lane]]
+            kept += 1
     return kept
 
 
 @kernel
-def _halve(sample: Floats, kept: int, coin: float) -> int:
-    """Keep every other visit, at twice the weight."""
+def _halve(sample: Floats, kept: int, strata: _Strata, coin: float) -> int:
+    """Keep every other visit, so far and from now on, at twice the weight."""
     first = int(2 * coin)
     left = (kept - first + 1) // 2
     for row in range(len(sample)):
         for i in range(left):
             sample[row, i] = sample[row, first + 2 * i] * (2 if row == len(sample) - 1 else 1)
+    for stratum in range(_BELOW):
+        strata.due[stratum] += strata.strides[stratum] * (int(4 * coin) % 2)
+        strata.strides[stratum] *= 2
     return left
 
 
@@ -215,7 +262,6 @@ def _restart(pool: Floats, chance: float, floor: float, waiting: int, w: Floats,
                     w[SCORE + row, i] = pool[row, offset + i]
             else:
                 n -= 1
-                w[CREDIT, i] = w[CREDIT, n]
                 for row in range(len(pool)):
                     w[SCORE + row, i] = w[SCORE + row, n]
     return n, started

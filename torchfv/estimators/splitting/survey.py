@@ -19,8 +19,8 @@ from torchfv.estimators.splitting.ways import Way
 from torchfv.estimators.summary import Figures
 from torchfv.runtime import Runtime
 
-RATIO = 0.12
-"""The share of a rung's steps above its ceiling. The cost of a given precision is flat from 0.05 to 0.25."""
+RATIO = 0.18
+"""The share of a rung's steps above its ceiling. Closer levels save events but take more calls."""
 RAREST = 1e-280
 _MOST_RUNGS = 1000
 _OPEN_END = 1e-15
@@ -135,7 +135,12 @@ def _place_ceiling(rung: Rung, visits: Particles) -> Rung:
         ceiling = (scores[last] + scores[last + 1]) / 2
     else:
         last, ceiling = len(scores) - 1, scores[-1] + margin
-    edge = 2 * (ceiling - scores[np.searchsorted(below, below[last] / 2)])
+    foot = (
+        rung.floor
+        if rung.floor > -math.inf
+        else 2 * scores[np.searchsorted(below, below[last] / 2)] - ceiling
+    )
+    edge = ceiling - foot
     near = np.maximum((scores[: last + 1] - ceiling) / edge + 1, 0)
     density = weights[: last + 1] @ (BACKGROUND + near**4)
     return rung._replace(ceiling=float(ceiling), edge=float(edge), density=float(density))
