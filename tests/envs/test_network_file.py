@@ -66,6 +66,8 @@ REFUSED = {
     "line 1: the text is not UTF-8": TEXT.replace("🚀", "go").encode("cp1252"),
     "line 2: not valid YAML: indent with spaces": "counters:\n\tn: 0\n",
     "several YAML documents": f"{TEXT}---\n{TEXT}",
+    "put a space after the colon": TEXT.replace("{off: -1,", "{off:-1,"),
+    "counters: 'null' cannot name a counter": TEXT.replace("off", "null"),
     "the file is empty": "# nothing\n",
     "the top level: must be a mapping": "- 1\n",
     "the file is too large": "#" * 1_000_001,

@@ -14,7 +14,7 @@ def upper_bounds(table: EventTable) -> Floats:
     changes = np.vstack([table.change, table.on_block[table.blockable]])
     # An event that only adds, and nothing to a limit, can be repeated for ever: no programme is needed.
     endless = changes[(changes >= 0).all(1) & (changes @ table.usage.T <= 0).all(1)].any(0)
-    for counter in np.flatnonzero(np.isinf(bounds) & ~endless):
+    for counter in np.flatnonzero(np.isinf(bounds) & ~endless).tolist():
         bounds[counter] = _largest_value(table, changes[changes.any(1)], counter)
     return bounds
 

@@ -170,6 +170,8 @@ def _column(key: str, name: object, columns: Mapping[str, int]) -> int:
 
 
 def _suggestion(name: object, known: Collection[str]) -> str:
+    if ":" in _shown(name):
+        return "put a space after the colon"
     close = difflib.get_close_matches(_shown(name).lower(), known, n=1)
     return f"did you mean {close[0]}?" if close else f"expected one of {', '.join(known):.200}"
 

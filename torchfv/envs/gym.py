@@ -141,6 +141,8 @@ def make_gym_env(network: Network, max_steps: int | None = 1000) -> gymnasium.En
     """Return `network` as a Gymnasium environment. Episodes are truncated after `max_steps`, if any."""
     env = NetworkEnv(network, max_steps)
     env.spec = gymnasium.envs.registration.EnvSpec(
-        "torchfv/Network-v0", entry_point=NetworkEnv, kwargs={"network": network, "max_steps": max_steps}
+        "torchfv/Network-v0",
+        entry_point=f"{__name__}:NetworkEnv",
+        kwargs={"network": network, "max_steps": max_steps},
     )
     return env

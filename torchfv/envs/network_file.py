@@ -152,6 +152,8 @@ class _Reader:
                 raise _error(event, path, "a key must be printable text on one line")
             if key in entries:
                 raise _error(event, (*path, key), "duplicate key")
+            if path == ("counters",) and key in _NULLS:
+                raise _error(event, path, f"{key!r} cannot name a counter, since it means no value in YAML")
             entries[key] = self._node(next(self.events), (*path, key))
         merged = entries.pop("<<", [])
         for defaults in merged if isinstance(merged, list) else [merged]:

@@ -56,7 +56,7 @@ def move_rates(table: EventTable, states: Floats, acceptance: Floats | float) ->
     """`[move, particle]`: the rate of each move; zero for a block that changes nothing."""
     offered, passing = table.offered(states), table.fits(states).astype(float)
     passing[table.controlled] *= acceptance
-    falls_back = table.falls_back(states) & table.on_block.any(1)[:, None]
+    falls_back = table.falls_back(states) & table.on_block.any(1, keepdims=True)
     return np.vstack([offered * passing, offered * (1 - passing) * falls_back])
 
 

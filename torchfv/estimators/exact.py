@@ -125,7 +125,7 @@ def _link_buffer(link: SharedLink, rows: int, scored: bool, rng: np.random.Gener
     states, first, row = np.unique(
         link.draw(loads[picks], rng), axis=1, return_index=True, return_inverse=True
     )
-    weights, rates = np.bincount(row.ravel(), shares), move_rates(table, states, 1.0).sum(0)
+    weights, rates = np.bincount(row.ravel(), shares).astype(float), move_rates(table, states, 1.0).sum(0)
     return _buffer(states, weights, rates, levels[picks[first]], link.rate_scores(states) if scored else None)
 
 

@@ -136,12 +136,11 @@ class SteadyState:
         moving = self._returns & (np.arange(size) != root)
         rates = self._rates * moving[source]
         exits = np.bincount(source, rates * ~moving[target], size) + ~moving
+        inflow = np.bincount(target, self._rates * (source == root), size)
         with np.errstate(all="ignore"):
             self._root = root
-            self._elimination = Elimination(self.process.fronts, rates * moving[target], exits * 1.0)
-            mass = self._elimination.occupation(
-                np.bincount(target, self._rates * (source == root), size) * 1.0
-            )
+            self._elimination = Elimination(self.process.fronts, rates * moving[target], exits.astype(float))
+            mass = self._elimination.occupation(inflow.astype(float))
         mass[root] = 1.0
         return mass
 
@@ -154,7 +153,8 @@ def _reachable(graph: csr_array, start: int) -> Bools:
 
 def _recurrent_state(graph: csr_array) -> int:
     """A state of the one closed set that state 0 leads to."""
-    traps = closed_classes(*graph.nonzero(), graph.shape[0])
+    sources, targets = graph.nonzero()
+    traps = closed_classes(sources, targets, graph.shape[0])
     if len(traps) > 1:
         traps = traps[_reachable(graph, 0)[traps]]
     if len(traps) > 1:

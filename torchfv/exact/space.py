@@ -72,7 +72,7 @@ def build_space(
         raise TooLarge(f"the network has more than {max_states:,} states, too many to solve exactly")
     states, controlled = reach.states, table.controlled
     offered, fits, falls_back = capped.offered(states), capped.fits(states), capped.falls_back(states)
-    falls_back &= table.on_block.any(1)[:, None]
+    falls_back &= table.on_block.any(1, keepdims=True)
     passed, fallen = np.split(reach.successors(move_changes(table)), 2)
     first_option = np.where(controlled, 2 * (np.cumsum(controlled) - 1), FORCED)
 
