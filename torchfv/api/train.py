@@ -212,7 +212,7 @@ def _training(policy: nn.Module, estimate: Estimate, state: State, runtime: Runt
     warnings = state["warnings"] + [
         f"The learned policy costs more than the {name} baseline; train it for longer, or try another policy."
         for name, cost in baselines.items()
-        if estimate.cost_rate.low > cost.high + 0.05 * abs(cost.value)
+        if cost.value and estimate.cost_rate.low > cost.high + 0.05 * abs(cost.value)
     ]
     return Training(
         policy=policy,
