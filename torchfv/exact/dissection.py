@@ -74,10 +74,11 @@ def _slabs(axes: Floats, widths: Floats, members: Ints) -> list[tuple[Ints, int]
         return [(members, 0)]
     values = axes[:, members]
     middle = np.partition(values, len(members) // 2, axis=1)[:, len(members) // 2]
-    start = (middle - widths // 2)[:, None]
+    # A slab at the middle would leave nothing on one side if most states share the least or greatest value.
+    start = np.clip(middle - widths // 2, values.min(1) + 1, values.max(1) - widths)[:, None]
     low, high = values < start, values >= start + widths[:, None]
     lows, highs = low.sum(1), high.sum(1)
-    axis = np.argmax(np.minimum(lows, highs) / (len(members) - lows - highs))
+    axis = np.argmax(np.minimum(lows, highs) / (1 + len(members) - lows - highs))
     if min(lows[axis], highs[axis]) == 0:
         return [(members, 0)]
     halves = _slabs(axes, widths, members[low[axis]]) + _slabs(axes, widths, members[high[axis]])
