@@ -4,6 +4,7 @@ python benchmarks/values.py [defaults] [command] [bases] [coverage] [train]
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -68,12 +69,12 @@ def command() -> None:
                 f"env.size={size}",
                 f"env.win_probability={win}",
             ]
-            start = time.perf_counter()
+            start = os.times()
             subprocess.run([sys.executable, script, *overrides], cwd=folder, check=True, capture_output=True)
-            seconds = time.perf_counter() - start
+            _, _, user, system, wall = np.subtract(os.times(), start)
             result = json.loads(next(Path(folder).rglob("result.json")).read_text())
         errors = ruin_errors(size, win, result["values"], result["gradient"])
-        print(f"size {size:3}  p {win:<4}  wall {seconds:.1f} s  {errors}")
+        print(f"size {size:3}  p {win:<4}  wall {wall:.1f} s  CPU {user + system:.1f} s  {errors}")
 
 
 def bases() -> None:

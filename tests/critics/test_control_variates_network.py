@@ -1,6 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from torchfv import train
 from torchfv.critics import Decisions
 from torchfv.critics.control_variates_network import NetworkControlVariates
 from torchfv.critics.exact import Exact
@@ -53,3 +56,13 @@ def test_a_network_too_large_to_list_is_refused(monkeypatch):
     monkeypatch.setattr("torchfv.critics.control_variates_network.MAX_STATES", 10)
     with pytest.raises(InputError, match="use critic=coupling"):
         price(NetworkControlVariates(), SIX_SERVERS, [2.5, 4.5], [[3, 0]], [0])
+
+
+def test_training_finds_the_best_thresholds():
+    training = train(SIX_SERVERS, Threshold(SIX_SERVERS, [0.1, 0.1]), critic="control_variates", threads=1)
+    assert training.thresholds == [4, 6]
+
+
+def test_a_black_box_is_refused():
+    with pytest.raises(InputError, match="one-step expectations"):
+        NetworkControlVariates().differences(SimpleNamespace(system=object()), Runtime(), None, None, {})

@@ -69,7 +69,7 @@ class NetworkControlVariates:
         seeds = np.hstack([table.initial[:, None], seen, branches.accepted, branches.rejected])
         reach = _closure(table, seeds, accept)
         step, durations = _jump_chain(table, reach, accept(reach.states))
-        visits = np.bincount(reach.index(seen), buffer.visits.numpy(), len(durations))
+        visits = np.bincount(reach.index(seen), buffer.visits.numpy(), len(durations)).astype(float)
         values, errors = self._relative_values(step, durations, _anchor(step, visits), runtime)
         accepted, rejected = reach.index(branches.accepted), reach.index(branches.rejected)
         if np.isnan(values).any():  # the budget ran out

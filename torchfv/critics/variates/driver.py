@@ -45,4 +45,4 @@ def _packed(progress: Progress) -> State:
 
 def _unpacked(state: State) -> Progress:
     tally = Tally(*state["tally"]) if state["tally"] else None
-    return Progress(**state | {"pace": Pace(**state["pace"]), "tally": tally})
+    return dataclasses.replace(Progress(**state), pace=Pace(**state["pace"]), tally=tally)

@@ -18,7 +18,7 @@ MAX_PASSES = 200
 
 def sampling_errors(tally: Tally) -> Floats:
     """`[start, column]`: the half-widths of Student's 95% intervals."""
-    count = tally.count[:, None]
+    count = tally.counts[:, None]
     return stdtrit(count - 1, 0.975) * np.sqrt(tally.squares / (count - 1) / count)
 
 

@@ -22,7 +22,7 @@ class Graph(NamedTuple):
 class Tally(NamedTuple):
     """Running moments of the returns from each start."""
 
-    count: Ints
+    counts: Ints
     mean: Floats
     squares: Floats
     """The sum of squared deviations from the mean."""
@@ -98,7 +98,7 @@ def walk(
     """
     steps, columns = 0, rewards.shape[1]
     total, score = np.empty(columns), np.empty(columns)
-    for trajectory in range(tally.count.sum(), wanted * len(starts)):
+    for trajectory in range(tally.counts.sum(), wanted * len(starts)):
         slot = trajectory % len(starts)
         state = starts[slot]
         for column in range(columns):
@@ -123,10 +123,10 @@ def walk(
             for column in range(1, columns):
                 score[column] += scores[move, column - 1]
             state = graph.targets[move]
-        tally.count[slot] += 1
+        tally.counts[slot] += 1
         for column in range(columns):
             gap = total[column] - tally.mean[slot, column]
-            tally.mean[slot, column] += gap / tally.count[slot]
+            tally.mean[slot, column] += gap / tally.counts[slot]
             tally.squares[slot, column] += gap * (total[column] - tally.mean[slot, column])
         if steps >= quota:
             break

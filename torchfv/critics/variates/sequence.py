@@ -33,7 +33,7 @@ class Rounds:
 
     def __init__(self, equation: Equation, plan: Plan, runtime: Runtime) -> None:
         self.equation, self.plan, self.runtime = equation, plan, runtime
-        plain = not (plan.smoothing or plan.value or plan.gradient)
+        plain = not (plan.rounds or plan.smoothing or plan.value or plan.gradient)
         self.now = Progress(np.zeros_like(equation.rewards), Pace(plan.trajectories, plateau=plain))
         self._audit = Audit(equation, plan.starts, AUDIT_EFFORT)
         self._errors: Errors | None = None
@@ -71,7 +71,7 @@ class Rounds:
         if not np.isfinite(tally.squares).all():
             self._obstacle = "The returns overflowed: raise critic.trajectories, or scale the rewards down."
             return False
-        if complete or tally.count.min() >= (2 if now.tally is None else now.tally.count.min()):
+        if complete or tally.counts.min() >= (2 if now.tally is None else now.tally.counts.min()):
             now.control, now.tally, now.steps = control, tally, self.runtime.events - before
             now.averaging, self._errors = now.pace.plateau, None
             now.history.append(_figures(tally))
@@ -100,13 +100,13 @@ class Rounds:
     def _sample(self, residual: Floats, tally: Tally) -> bool:
         runtime, wanted = self.runtime, self.now.pace.trajectories
         unlimited = runtime.max_events == runtime.max_seconds == math.inf
-        while tally.count.min() < wanted:
+        while tally.counts.min() < wanted:
             left = DEFAULT_EVENTS - self.now.spent if unlimited else runtime.events_left
             if left < 1 or runtime.exhausted:
                 self._obstacle = "The budget ran out too soon: raise max_events or max_seconds."
                 return False
-            # No core takes a billion steps a second, so this cuts only what would overrun the clock.
-            limit = int(min(LONGEST_TRAJECTORY, left, STEPS_A_CALL + 1e9 * runtime.seconds_left))
+            # No core takes 3e8 steps a second, so this cuts only what would overrun the clock.
+            limit = int(min(LONGEST_TRAJECTORY, left, STEPS_A_CALL + 3e8 * runtime.seconds_left))
             if self._walk(residual, tally, wanted, limit, runtime.seeds(1)[0]) == LONGEST_TRAJECTORY:
                 self._obstacle = (
                     f"A trajectory ran for {LONGEST_TRAJECTORY:.0e} steps: lower the "
@@ -144,7 +144,7 @@ class Rounds:
         # The residual is known exactly, and shows what the trajectories have not met.
         spread = np.maximum(spread, abs(self.equation.residual(now.control)[0]).max(0))
         # Each step adds the rounding error of the control variate to a return.
-        noise = EPSILON * abs(now.control).max(0) * math.sqrt(now.steps / now.tally.count.sum())
+        noise = EPSILON * abs(now.control).max(0) * math.sqrt(now.steps / now.tally.counts.sum())
         rounded = spread <= 8 * noise
         if not now.averaging:
             now.pace.judge(spread, rounded)
@@ -189,5 +189,5 @@ class Rounds:
 
 def _figures(tally: Tally) -> dict[str, float]:
     errors = sampling_errors(tally)
-    figures = {"trajectories": float(tally.count.min()), "value_error": float(errors[:, 0].max())}
+    figures = {"trajectories": float(tally.counts.min()), "value_error": float(errors[:, 0].max())}
     return figures | ({"gradient_error": float(errors[:, 1:].max())} if errors.shape[1] > 1 else {})
