@@ -170,3 +170,8 @@ def test_systems_that_sampling_cannot_serve_are_refused():
     edge = MarkovChain(lambda p: torch.stack([p, 1 - p]).expand(2, 2), np.ones((2, 2)), 0.5, parameters=0)
     with pytest.raises(InputError, match="probability 0"):
         evaluate(edge)
+
+
+def test_other_devices_are_refused():
+    with pytest.raises(InputError, match="only on the CPU"):
+        evaluate(RUIN, device="cuda")

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchfv.critics.values import VALUE_CRITICS, Evaluation, ValueCritic
 from torchfv.envs.chain import MarkovChain
-from torchfv.errors import check_number
+from torchfv.errors import InputError, check_number
 from torchfv.methods import build
 from torchfv.runtime import Runtime
 
@@ -55,5 +55,7 @@ def default_critic(system: Any) -> str:
 
 def run_evaluate(system: Any, critic: ValueCritic, rel_error: float, runtime: Runtime) -> Evaluation:
     """Do the work of `evaluate` on a given runtime."""
+    if runtime.device.partition(":")[0] != "cpu":
+        raise InputError(f"device: evaluate runs only on the CPU, got {runtime.device!r:.60}")
     evaluation = critic.evaluate(system, runtime, check_number("rel_error", rel_error, 0, strict=True))
     return dataclasses.replace(evaluation, events=runtime.events, seconds=runtime.seconds)
