@@ -20,6 +20,7 @@ from tensorboard.util.tensor_util import make_tensor_proto
 
 from torchfv.app.folder import EVENTS
 
+_LAYOUT = "custom_scalars__config__"
 _LOGARITHMIC = re.compile(r"cost.*|gradient_norm|.*error")
 """The scalars that span many orders of magnitude. TensorBoard's float32 ends at 1e-38."""
 
@@ -41,7 +42,6 @@ class Board:
                 name, value = f"log10_{name}", math.log10(value) if value > 0 else math.nan
             tag = f"{phase}/{name}"
             if math.isfinite(value) and step > self._last_step.get(tag, -1):
-                self._last_step[tag] = step
                 values.append(Summary.Value(tag=tag, simple_value=value))
         if values:
             self._write(Event(step=step, summary=Summary(value=values)))
@@ -66,10 +66,13 @@ class Board:
             for key, value in settings.items()
             if value is not None
         }
-        self._write(Event(summary=hparams_pb(plain, trial_id=self._path.parent.as_posix())))
+        if not self.next_step("_hparams_"):
+            self._write(Event(summary=hparams_pb(plain, trial_id=str(Path(*self._path.parts[-3:-1])))))
 
     def interval_chart(self, phase: str) -> None:
         """Draw the cost of `phase` inside its interval, under Custom Scalars."""
+        if _LAYOUT in self._last_step:
+            return
         value, lower, upper = (f"{phase}/log10_cost{end}" for end in ("", "_low", "_high"))
         series = layout_pb2.MarginChartContent.Series(value=value, lower=lower, upper=upper)
         chart = layout_pb2.Chart(
@@ -77,7 +80,7 @@ class Board:
             margin=layout_pb2.MarginChartContent(series=[series]),
         )
         layout = layout_pb2.Layout(category=[layout_pb2.Category(title=phase, chart=[chart])])
-        self._plugin_data("custom_scalars__config__", "custom_scalars", layout.SerializeToString())
+        self._plugin_data(_LAYOUT, "custom_scalars", layout.SerializeToString())
 
     def close(self) -> None:
         try:
@@ -91,6 +94,8 @@ class Board:
         self._write(Event(step=self.next_step(tag), summary=Summary(value=[value])))
 
     def _write(self, event: Any) -> None:
+        for value in event.summary.value:
+            self._last_step[value.tag] = event.step
         event.wall_time = time.time()
         try:
             RecordWriter(self._file).write(event.SerializeToString())

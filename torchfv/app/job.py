@@ -69,11 +69,10 @@ def _run(config: DictConfig, job: Job, signals: Signals) -> None:
         sys.path.append(os.getcwd())  # For the user's simulators, policies, features and scores.
     given = [line.lstrip("+~").partition("=")[0] for line in job.overrides]
     settings = read_settings(config, given, job.experiment)
-    checked = plan(settings)
     if rank() > 0:
         from torchfv.app.runner import assist
 
-        assist(settings, checked, signals)
+        assist(settings, plan(settings), signals)
         return
     source = Path(settings.resume) if settings.resume else None
     with RunFolder(job.folder) as folder:
@@ -83,6 +82,7 @@ def _run(config: DictConfig, job: Job, signals: Signals) -> None:
                 folder.start(source)
             if source is None:
                 _record(settings, job, folder)
+            checked = plan(settings)
             from torchfv.app.runner import lead
 
             lead(settings, checked, signals, folder, in_sweep=job.in_sweep)

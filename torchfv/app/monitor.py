@@ -53,6 +53,8 @@ class Monitor(Observer):
         self.signals.check()
         events, seconds = self.runtime.events, self.runtime.seconds
         speed = {"events_per_second": events / seconds} if events and "/" not in phase else {}
+        if "cost_low" in scalars and "/" not in phase:
+            self.board.interval_chart(phase)
         self.board.scalars(phase, step, speed | dict(scalars))
         self.bar.show(phase, done, scalars)
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from torch import nn
 
+    from torchfv.api.train import Training
     from torchfv.critics.values import Evaluation
     from torchfv.results import Estimate
 
@@ -55,7 +56,7 @@ def report_estimate(system: Any, policy: nn.Module, estimate: Estimate) -> Repor
     return report
 
 
-def report_training(system: Any, training: Any) -> Report:
+def report_training(system: Any, training: Training) -> Report:
     from torchfv.app.figures.decisions import draw_decisions
     from torchfv.app.policy_table import policy_table
 

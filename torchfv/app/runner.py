@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import math
+import warnings
 from contextlib import AbstractContextManager, closing, nullcontext
 
 import torch
@@ -116,9 +117,15 @@ def _publish(report: Report, folder: RunFolder, board: Board, *, quiet: bool) ->
     folder.write(RESULT, dump_result(result))
     board.text("summary", summary)
     board.scalars("result", board.next_step("result/"), _headline(result))
+    _draw(report, folder, board)
+
+
+def _draw(report: Report, folder: RunFolder, board: Board) -> None:
     for name, draw in report.figures.items():
         png = io.BytesIO()
-        draw().savefig(png, format="png", dpi=110)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
+            draw().savefig(png, format="png", dpi=110)
         folder.write(f"{name}.png", png.getvalue())
         board.image(name, png.getvalue())
 

@@ -3,25 +3,23 @@
 Planning imports torch as late as it can, so that bad input is refused quickly.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchfv.app.policies import plan_policy
+from torchfv.app.reports import Report, report_estimate, report_evaluation, report_experiment, report_training
 from torchfv.app.settings import Settings
 from torchfv.app.systems import build_system, check_arguments, locate
 from torchfv.critics import CRITICS
 from torchfv.critics.values import VALUE_CRITICS
+from torchfv.errors import InputError
 from torchfv.estimators import ESTIMATORS
+from torchfv.learners import LEARNERS, default_learner
 from torchfv.methods import build
 from torchfv.runtime import Runtime
 
-if TYPE_CHECKING:
-    from torchfv.app.reports import Report
-
-Reporter = Callable[[], "Report"]
+Reporter = Callable[[], Report]
 """Makes the report of finished work. Of a team, only the writer calls it."""
 
 
@@ -44,13 +42,10 @@ def plan(settings: Settings) -> Plan:
 def _estimate(settings: Settings, system: Any) -> Plan:
     make_policy = plan_policy(settings, system)
     estimator = _method("estimator", ESTIMATORS, settings.estimator, "ladder")
+    policy = make_policy()
+    from torchfv.api.estimate import run_estimate
 
     def work(runtime: Runtime) -> Reporter:
-        with runtime.off_the_clock():
-            from torchfv.api.estimate import run_estimate
-            from torchfv.app.reports import report_estimate
-
-            policy = make_policy()
         estimate = run_estimate(system, policy, estimator, settings.rel_error, runtime)
         return lambda: report_estimate(system, policy, estimate)
 
@@ -58,19 +53,14 @@ def _estimate(settings: Settings, system: Any) -> Plan:
 
 
 def _train(settings: Settings, system: Any) -> Plan:
-    from torchfv.learners import LEARNERS, default_learner
-
     make_policy = plan_policy(settings, system)
-    estimator = _method("estimator", ESTIMATORS, settings.estimator, "ladder")
     critic = _method("critic", CRITICS, settings.critic, "coupling")
+    estimator = _method("estimator", ESTIMATORS, settings.estimator, "ladder")
+    policy = make_policy()
+    learner = _method("learner", LEARNERS, settings.learner, default_learner(policy))
+    from torchfv.api.train import run_train
 
     def work(runtime: Runtime) -> Reporter:
-        with runtime.off_the_clock():
-            from torchfv.api.train import run_train
-            from torchfv.app.reports import report_training
-
-            policy = make_policy()
-            learner = _method("learner", LEARNERS, settings.learner, default_learner(policy))
         training = run_train(system, policy, estimator, critic, learner, settings.rel_error, runtime)
         return lambda: report_training(system, training)
 
@@ -80,11 +70,11 @@ def _train(settings: Settings, system: Any) -> Plan:
 def _evaluate(settings: Settings, system: Any) -> Plan:
     from torchfv.api.evaluate import default_critic, run_evaluate
 
+    if settings.device != "cpu":
+        raise InputError(f"device: {settings.device!r} is not available to task=evaluate, which uses the CPU")
     critic = _method("critic", VALUE_CRITICS, settings.critic, default_critic(system))
 
     def work(runtime: Runtime) -> Reporter:
-        with runtime.off_the_clock():
-            from torchfv.app.reports import report_evaluation
         evaluation = run_evaluate(system, critic, settings.rel_error, runtime)
         return lambda: report_evaluation(system, evaluation)
 
@@ -93,13 +83,13 @@ def _evaluate(settings: Settings, system: Any) -> Plan:
 
 def _experiment(arguments: dict[str, Any]) -> Plan:
     name = str(arguments.pop("name"))
-    run = locate("experiment.run", arguments.pop("run", None))
+    if "run" not in arguments:
+        raise InputError("experiment: its keys need experiment=NAME; --help lists the names")
+    run = locate("experiment.run", arguments.pop("run"))
     draw = locate("experiment.draw", arguments.pop("draw", None))
     check_arguments("experiment", run, arguments, skip=1)
 
     def work(runtime: Runtime) -> Reporter:
-        with runtime.off_the_clock():
-            from torchfv.app.reports import report_experiment
         data = run(runtime, **arguments)
         events, seconds = runtime.events, runtime.seconds
         return lambda: report_experiment(name, data, draw, events, seconds)

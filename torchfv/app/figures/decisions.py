@@ -11,6 +11,7 @@ from torch import nn
 
 from torchfv.app.figures.labels import counter_names, output_names, plain
 from torchfv.buffer import ParticleBuffer
+from torchfv.envs.bounds import upper_bounds
 from torchfv.envs.table import Floats
 from torchfv.policies.call import acceptance
 from torchfv.policies.shape import table_of
@@ -18,7 +19,7 @@ from torchfv.policies.shape import table_of
 MAX_PANELS = 8
 MAX_SIDE = 200
 MARGIN = 3
-"""Values shown beyond the largest one that the policy lets a counter reach."""
+"""Values shown beyond the largest one seen, for a counter that stays far from any limit."""
 
 
 def draw_decisions(system: Any, policy: nn.Module, buffer: ParticleBuffer) -> Figure:
@@ -43,6 +44,7 @@ class _Plot:
     def __init__(self, system: Any, policy: nn.Module, buffer: ParticleBuffer) -> None:
         self.policy, self.table, self.names = policy, table_of(system), counter_names(system)
         self.states = buffer.states.numpy()
+        self.bounds = upper_bounds(self.table) if self.table else np.empty(0)
         self.mean = buffer.weights.detach().numpy() @ self.states
 
     def curve(self, axis: Axes, output: int) -> None:
@@ -70,7 +72,10 @@ class _Plot:
         seen = self.states[:, counter]
         if (seen != seen.round()).any():
             return np.linspace(seen.min(), seen.max(), MAX_SIDE)
-        top = seen.max() + (MARGIN if self.table else 0)
+        top = seen.max()
+        if self.table:
+            bound = self.bounds[counter]
+            top = bound if bound <= 2 * top + MARGIN else top + MARGIN
         return np.unique(np.linspace(min(seen.min(), 0), top, MAX_SIDE).round())
 
     def _probabilities(self, states: Floats, output: int) -> Floats:

@@ -29,7 +29,9 @@ def draw_distribution(system: Any, buffer: ParticleBuffer) -> Figure:
     for axis, (kind, curves) in zip(axes, panels.items(), strict=True):
         shown = list(curves)[:MAX_CURVES]
         lines = [axis.plot(*_marginal(curves[name], weights), ".-", linewidth=0.8)[0] for name in shown]
-        axis.set_xlabel(kind if len(shown) > 1 else plain(f"{kind} {shown[0]}"))
+        axis.set_xlabel(
+            kind if len(shown) > 1 else plain(shown[0] if kind == "counter" else f"load on {shown[0]}")
+        )
         if len(shown) > 1:
             axis.legend(lines, map(plain, shown), fontsize="small")
         axis.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

@@ -1,0 +1,4 @@
+import os
+
+# Tests run side by side, and on small arrays.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
