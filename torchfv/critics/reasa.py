@@ -9,5 +9,5 @@ from torchfv.critics.td import Tilted
 class REASA(Tilted):
     """Learns to sample the rare event in proportion to its part of the value, and changes nothing else.
 
-    On a chain it learns one probability for each state (Algorithm 1), on a simulator one for all (Algorithm 2).
+    It learns a probability for each state of a chain (Algorithm 1), and one for a simulator (Algorithm 2).
     """

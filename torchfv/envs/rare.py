@@ -13,7 +13,7 @@ class RareEventSimulator(Protocol):
     """A process in discrete time, under a fixed policy, whose caller decides when the rare event happens.
 
     States are float64 tensors `[batch, coordinate]`. A simulator may also define `features(states) ->
-    [batch, feature]`, to which the critic adds a bias, and `episode_length`, the number of steps after which
+    [batch, feature]`, and `episode_length`, the number of steps after which
     learning starts again from the initial state. A process that ends stays where it is and earns nothing.
     """
 

@@ -26,6 +26,7 @@ TD_STEPS_A_STEP = 2300
 STEP_SIZES = (0.5, 0.02)
 GAINS = (0.5, 1.0, 2.0, 4.0, 8.0)
 """Step size times delay: late steps are the gain over the visits."""
+PLANNING_STEP_SIZE = 0.01
 PRINTED_STEP_SIZE = 55 * 2**-15
 """The paper's first step. Ours are relative to the squared length of the features, of which 55 are on."""
 PRINTED_DELAY_EPISODES = 100
@@ -62,7 +63,7 @@ def search(chain: MarkovChain, critic: TD, steps: int, runtime: Runtime) -> dict
 def best_probabilities(chain: MarkovChain) -> Floats:
     """`[state]`: equation 6, in the form that serves rewards of either sign."""
     parts = chain.transitions * (chain.rewards + chain.discount * chain_values(chain)[:, 0])
-    rare = (parts * chain.rare).sum(1)
+    rare = parts[:, chain.rare].sum(1)
     return abs(rare) / (abs(rare) + abs(parts.sum(1) - rare))
 
 
@@ -94,15 +95,15 @@ def random_chains(
 
 
 def planning(runtime: Runtime, runs: int, episodes: int, trace_decay: float, gain: float) -> dict[str, Any]:
-    """Figure 3: the learned value of the initial tree, with the printed steps and with steps gain / visits."""
+    """Figure 3: the initial value, learned with the printed steps and with steps gain / visits."""
     model = network_planning()
     runs = check_integer("experiment.runs", runs, 2, 10_000)
     numbers = list(range(1, check_integer("experiment.episodes", episodes, 1) + 1))
     times = [number * model.episode_length for number in numbers]
-    delay = check_number("experiment.gain", gain, 0, strict=True) / min(STEP_SIZES)
+    delay = check_number("experiment.gain", gain, 0, strict=True) * unit_delay(model, trace_decay)
     schedules = {
         "printed": (PRINTED_STEP_SIZE, PRINTED_DELAY_EPISODES * model.episode_length),
-        "tuned": (min(STEP_SIZES), delay),
+        "tuned": (PLANNING_STEP_SIZE, delay),
     }
     data: dict[str, Any] = planning_values(model, runtime)
     for index, (name, (step_size, step_delay)) in enumerate(schedules.items()):
@@ -118,6 +119,12 @@ def planning(runtime: Runtime, runs: int, episodes: int, trace_decay: float, gai
             learned = trace(model, critic, times, runtime)
             data[name][label] = _curve(critic, numbers, learned, data["long_run"]["value"], runtime)
     return data
+
+
+def unit_delay(model: NetworkPlanning, trace_decay: float) -> float:
+    """The delay at which TD's steps, on a constant feature, form a plain mean of what it has seen."""
+    decay = check_number("experiment.trace_decay", trace_decay, 0, 1)
+    return (1 - model.discount * decay) / (1 - model.discount) / PLANNING_STEP_SIZE
 
 
 def planning_values(model: NetworkPlanning, runtime: Runtime, count: int = 256) -> dict[str, Any]:

@@ -4,4 +4,4 @@ draw: torchfv.app.figures.frank2008:planning
 runs: 16
 episodes: 20
 trace_decay: 1.0
-gain: 1.0  # the tuned steps fall like gain / visits
+gain: 2.0  # the tuned steps, over those of a plain running mean

@@ -10,7 +10,7 @@ from scipy import sparse
 from torchfv.critics.temporal import kernels
 from torchfv.critics.temporal.kernels import Rows, Tilt, Walk
 from torchfv.critics.temporal.moves import horizon, lay_out, open_states
-from torchfv.critics.temporal.runs import Check, Runs
+from torchfv.critics.temporal.runs import Check, Runs, bias_for
 from torchfv.errors import InputError
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class ChainRuns(Runs):
         self.runtime.spend(self.critic.runs * steps)
 
     def _by_state(self, amounts: Floats) -> Floats:
-        return np.bincount(self.source, amounts, self.chain.size)
+        return np.bincount(self.source, amounts, self.chain.size).astype(float)
 
     def _reach(self, frequencies: Floats) -> Floats:
         """`[state, state]`: the discounted visits by which an error in one step spreads to the values."""
@@ -143,7 +143,7 @@ class ChainRuns(Runs):
 
 
 def _features(chain: MarkovChain, going: Bools, critic: TD) -> sparse.csr_array:
-    """`[state, feature]`, with a bias unless it is a table, and zero where the value is known."""
+    """`[state, feature]`, zero where the value is known."""
     if critic.features is None:
         return sparse.csr_array(np.diag(going.astype(float)))
     import torch
@@ -152,6 +152,4 @@ def _features(chain: MarkovChain, going: Bools, critic: TD) -> sparse.csr_array:
 
     basis = make_basis(critic.features, chain.coordinates.min(0), chain.coordinates.max(0))
     dense = basis(torch.from_numpy(chain.coordinates)).detach().numpy()
-    if not np.isfinite(dense).all():
-        raise InputError("critic.features: must be finite in every state")
-    return sparse.csr_array(np.column_stack([dense, np.ones(chain.size)]) * going[:, None])
+    return sparse.csr_array(np.column_stack([dense, np.full(chain.size, bias_for(dense))]) * going[:, None])

@@ -14,8 +14,8 @@ from torchfv.envs.table import Floats
 Indices = NDArray[np.int64]
 
 # No kernel allocates, and counting references to the arrays in the tuples would cost more than the steps.
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-inline = njit(error_model="numpy", inline="always", _nrt=False)
+kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+inline = njit(error_model="numpy", inline="always", _nrt=False)  # type: ignore[call-overload]
 
 NEGLIGIBLE_TRACE = 1e-6
 
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
     """The features of some states, as compressed sparse rows."""
 
     start: Indices
-    index: Indices
+    feature: Indices
     value: Floats
 
 
@@ -95,7 +95,7 @@ class Tilt(NamedTuple):
 def _value(learner: Learner, run: int, rows: Rows, row: int) -> float:
     total = 0.0
     for entry in range(rows.start[row], rows.start[row + 1]):
-        total += learner.weights[run, rows.index[entry]] * rows.value[entry]
+        total += learner.weights[run, rows.feature[entry]] * rows.value[entry]
     return total
 
 
@@ -107,7 +107,7 @@ def _update(
     error = weight * target - _value(learner, run, rows, row)
     count, norm = learner.traced_count[run], 0.0
     for entry in range(rows.start[row], rows.start[row + 1]):
-        feature, amount = rows.index[entry], rows.value[entry] * learner.trajectory_weight[run]
+        feature, amount = rows.feature[entry], rows.value[entry] * learner.trajectory_weight[run]
         norm += rows.value[entry] ** 2
         learner.visits[run, feature] += 1
         if learner.traces[run, feature] == 0 and amount != 0:
@@ -115,7 +115,7 @@ def _update(
             count += 1
         learner.traces[run, feature] += amount
     learner.norm[run] = max(learner.norm[run], norm)
-    gain = rule.step_size * rule.step_delay * error / learner.norm[run]
+    gain = rule.step_size * rule.step_delay * error / learner.norm[run] if count else 0.0
     kept = 0
     for slot in range(count):
         feature = learner.traced[run, slot]
@@ -142,12 +142,17 @@ def begin_episode(learner: Learner, run: int) -> None:
 
 
 @inline
-def _rare_chance(split: Split, floor: float, run: int, cell: int, true: float) -> float:
-    """Step h. The bounds open from 1/2 as both kinds of step are seen, so early guesses get no huge weight."""
+def _rare_chance(split: Split, rule: Rule, run: int, cell: int, true: float) -> float:
+    """Step h, with two more bounds that keep the weights from blowing the values up.
+
+    The paper's bounds open from 1/2 as both kinds of step are seen, and the chance stays below the point
+    where the traces lose their finite variance.
+    """
     normal, rare = abs(split.parts[run, cell, 0]), abs(split.parts[run, cell, 1])
-    bound = max(floor, 1 / (2 + min(split.counts[run, cell, 0], split.counts[run, cell, 1])))
+    bound = max(rule.floor, 1 / (2 + min(split.counts[run, cell, 0], split.counts[run, cell, 1])))
     chance = min(max(bound, rare / (rare + normal)), 1 - bound) if rare + normal > 0 else 0.5
-    return chance if floor > 0 and 0 < true < 1 else true
+    ceiling = max(rule.floor, 1 - (rule.discount * rule.trace_decay * (1 - true)) ** 2)
+    return min(chance, ceiling) if rule.floor > 0 and 0 < true < 1 else true
 
 
 @inline
@@ -160,22 +165,22 @@ def _learn_split(split: Split, run: int, cell: int, rare: bool, true: float, tar
 
 
 @kernel
-def rare_chances(split: Split, floor: float, true: Floats, chances: Floats) -> None:
+def rare_chances(split: Split, rule: Rule, true: Floats, chances: Floats) -> None:
     """Fill `chances` `[run, cell]` with the probabilities of sampling rare events whose own are `true`."""
     for run in range(true.shape[0]):
         for cell in range(true.shape[1]):
-            chances[run, cell] = _rare_chance(split, floor, run, cell, true[run, cell])
+            chances[run, cell] = _rare_chance(split, rule, run, cell, true[run, cell])
 
 
 @kernel
-def compress(dense: Floats, rows: Rows) -> None:
-    """Fill `rows` with the features `dense` `[state, feature]` and, last, a bias."""
+def compress(dense: Floats, bias: float, rows: Rows) -> None:
+    """Fill `rows` with the features `dense` `[state, feature]` and, last, the constant `bias`."""
     entry = 0
     for row in range(dense.shape[0]):
         for feature in range(dense.shape[1] + 1):
-            value = dense[row, feature] if feature < dense.shape[1] else 1.0
+            value = dense[row, feature] if feature < dense.shape[1] else bias
             if value != 0:
-                rows.index[entry], rows.value[entry] = feature, value
+                rows.feature[entry], rows.value[entry] = feature, value
                 entry += 1
         rows.start[row + 1] = entry
 
@@ -264,7 +269,7 @@ def walk_chain(
             if tilt.shares.size:
                 move, weight = _draw_tilted(moves, tilt, rule.floor, run, state, uniforms[run, step, 0])
             else:
-                chance = _rare_chance(split, rule.floor, run, state, true)
+                chance = _rare_chance(split, rule, run, state, true)
                 rare = uniforms[run, step, 0] < chance
                 move = _draw(moves, state, rare, uniforms[run, step, 1])
                 weight = true / chance if rare else (1 - true) / (1 - chance)

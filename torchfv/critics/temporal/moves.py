@@ -23,7 +23,7 @@ def open_states(chain: MarkovChain) -> Bools:
 
 
 def lay_out(chain: MarkovChain, going: Bools) -> Moves:
-    """List the transitions of the states `going`. Final rewards become part of the step that ends the chain."""
+    """List the transitions of the states `going`. A final reward joins the step that ends the chain."""
     rewards = _rewards(chain)
     stakes = abs(rewards) + (chain.transitions * abs(rewards)).sum(1)
     targets, cumulative = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]

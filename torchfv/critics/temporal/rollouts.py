@@ -57,7 +57,7 @@ class Rollouts:
         return Check(returns.mean(keepdims=True), np.array([half_width]), gross.mean(keepdims=True), None)
 
     def _batch(self, count: int) -> Floats:
-        """`[4, trajectory]`: the return, gross and in its last quarter, and a control; none if out of time."""
+        """`[4, trajectory]`: the return, its gross, its last quarter, a control; none past the budget."""
         self.probe.reseed()
         states, weight = self.probe.begin(count), np.ones(count)
         returns, gross, late, control = totals = np.zeros((4, count))

@@ -25,7 +25,8 @@ SNAPSHOTS = 64
 """The weights are averaged over this many points of a round."""
 SMALLEST_SCALE = 0.01
 """Where rewards of both signs cancel, errors are relative to at least this share of the gross value."""
-STALL_ROUNDS = 3
+STALL_ROUNDS, STALL_RATIO = 3, 0.8
+"""Features have done what they can when so many rounds leave this share of their bias."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,9 @@ class Verdict:
     biased: bool
     """Whether most of the widest interval is the distance between the runs and their check."""
     warning: str | None
-    saw_no_event: bool = False
+    """Why the wanted precision may be out of reach."""
+    caveat: str | None = None
+    """What to tell the user even if it is reached."""
 
 
 def start_runs(system: Any, critic: TD, runtime: Runtime) -> Runs:
@@ -116,7 +119,18 @@ def _judge(runs: Runs, weights: Floats, steps: int) -> Verdict:
     relative = np.where(half_widths == 0, 0, np.nan_to_num(half_widths / scale, nan=np.inf, posinf=np.inf))
     worst = relative.argmax()
     biased = bool(gap[worst] > 2 * max(spread[worst], check.half_widths[worst]))
-    return Verdict(values, half_widths, float(relative[worst]), biased, check.warning, check.saw_no_event)
+    caveat = check.warning if check.saw_no_event else _cancellation(values, half_widths, relative[worst])
+    return Verdict(values, half_widths, float(relative[worst]), biased, check.warning, caveat)
+
+
+def _cancellation(values: Floats, half_widths: Floats, rel_error: float) -> str | None:
+    wider = half_widths > 1.001 * rel_error * abs(values)
+    if not wider.any():
+        return None
+    return (
+        f"Rewards of both signs nearly cancel in state {wider.argmax()}, so its error is measured against "
+        f"{SMALLEST_SCALE:.0%} of what they add up to without signs."
+    )
 
 
 def _figures(runs: Runs, verdict: Verdict) -> dict[str, float]:
@@ -135,12 +149,12 @@ def _stalled(runs: Runs, verdict: Verdict, history: list[dict[str, float]]) -> b
         return True
     if not (runs.approximates and verdict.biased and len(history) > STALL_ROUNDS):
         return False
-    return 0.9 < verdict.rel_error / history[-1 - STALL_ROUNDS]["rel_error"] < 1.1
+    return verdict.rel_error > STALL_RATIO * history[-1 - STALL_ROUNDS]["rel_error"]
 
 
 def _report(runs: Runs, verdict: Verdict, rel_error: float, history: list[dict[str, float]]) -> Evaluation:
     converged = verdict.rel_error <= rel_error
-    warning = verdict.warning or _shortfall(runs, verdict, rel_error)
+    warning = verdict.caveat if converged else verdict.warning or _shortfall(runs, verdict, rel_error)
     chances = runs.sampling_probabilities()
     return Evaluation(
         states=runs.states,
@@ -149,7 +163,7 @@ def _report(runs: Runs, verdict: Verdict, rel_error: float, history: list[dict[s
         high=(verdict.values + verdict.half_widths).tolist(),
         sampling_probabilities=None if chances is None else chances.mean(0).tolist(),
         converged=converged,
-        warnings=[warning] if verdict.saw_no_event or not converged else [],
+        warnings=[warning] if warning else [],
         history=history,
     )
 
@@ -158,5 +172,5 @@ def _shortfall(runs: Runs, verdict: Verdict, rel_error: float) -> str:
     reached = f"The relative error is {verdict.rel_error:.2g}, not {rel_error:g}"
     if not verdict.biased:
         return f"{reached}; set a larger max_events or max_seconds."
-    remedy = "use richer features" if runs.approximates else "raise critic.step_delay"
-    return f"{reached}, because all runs share a bias; {remedy}, or set a larger max_events or max_seconds."
+    remedy = "use richer features" if runs.approximates else "set a larger max_events or max_seconds"
+    return f"{reached}, because all runs share a bias; {remedy}, or raise critic.step_delay."

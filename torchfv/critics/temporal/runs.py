@@ -11,6 +11,7 @@ import numpy as np
 from torchfv.critics.td import TD, Tilted
 from torchfv.critics.temporal import kernels
 from torchfv.critics.temporal.kernels import Learner, Rows, Rule, Split
+from torchfv.errors import InputError
 
 if TYPE_CHECKING:
     from torchfv.envs.table import Floats
@@ -104,13 +105,24 @@ class Runs(ABC):
 
     def _chances(self, true: Floats) -> Floats:
         chances = np.empty_like(true)
-        kernels.rare_chances(self.split, self.rule.floor, true, chances)
+        kernels.rare_chances(self.split, self.rule, true, chances)
         return chances
 
 
-def with_bias(features: Floats) -> Rows:
-    """Compress `features` `[state, feature]`, and add a constant feature."""
+def bias_for(features: Floats) -> float:
+    """The constant feature to add to `features` `[state, feature]`: 1, or 0 if they add up to a constant.
+
+    A weight that all states share lets the huge values of rare states drown those of the normal ones.
+    """
+    if not np.isfinite(features).all():
+        raise InputError("critic.features: must be finite in every state")
+    sums = features.sum(1)
+    return float(not sums[0] or np.ptp(sums) > 1e-9 * abs(sums[0]))
+
+
+def compressed(features: Floats, bias: float) -> Rows:
+    """The rows of `features` `[state, feature]`, with the constant `bias` as one more feature."""
     room = features.size + len(features)
     rows = Rows(np.zeros(len(features) + 1, dtype=np.int64), np.empty(room, dtype=np.int64), np.empty(room))
-    kernels.compress(np.ascontiguousarray(features), rows)
+    kernels.compress(np.ascontiguousarray(features), bias, rows)
     return rows

@@ -11,9 +11,9 @@ import torch
 from torchfv.critics.temporal import kernels
 from torchfv.critics.temporal.probe import Probe
 from torchfv.critics.temporal.rollouts import Rollouts
-from torchfv.critics.temporal.runs import Check, Runs, with_bias
+from torchfv.critics.temporal.runs import Check, Runs, bias_for, compressed
 from torchfv.errors import InputError, check_integer
-from torchfv.features import Basis, make_basis
+from torchfv.features import make_basis
 
 if TYPE_CHECKING:
     from torchfv.critics.td import TD
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 CHECK_SHARE = 15
 """Events of the check for each one of learning; they come in wide batches and cost far less."""
 PILOT_TRAJECTORIES = 32
+PILOT_TIMES = 100
 
 
 class Position(NamedTuple):
@@ -45,7 +46,10 @@ class SimulatorRuns(Runs):
         self.probe = probe = Probe(simulator, runtime.rng)
         length = critic.episode_length or getattr(simulator, "episode_length", math.ceil(3 * probe.horizon))
         self.episode_length = check_integer("episode_length", length, 1)
-        self.basis = self._basis(simulator, critic)
+        seen = self._pilot(int(min(self.episode_length, runtime.max_events / (4 * PILOT_TRAJECTORIES))))
+        spec = getattr(simulator, "features", "scaled") if critic.features is None else critic.features
+        self.basis = make_basis(spec, seen.min(0), seen.max(0))
+        self.bias = bias_for(self._features(seen))
         super().__init__(critic, runtime, probe.discount, probe.horizon, self.basis.size + 1, cells=1)
         self.corrects = critic.correct
         self.states = [probe.initial.tolist()]
@@ -57,16 +61,16 @@ class SimulatorRuns(Runs):
     def advance(self, steps: int) -> None:
         self.probe.reseed()
         states, age = self.position
-        before = with_bias(self._features(states))
+        before = self._rows(states)
         for _ in range(steps):
             if age[0] == self.episode_length:
                 states[:], age[0] = self.probe.initial, 0
-                before = with_bias(self._features(states))
+                before = self._rows(states)
                 for run in range(self.critic.runs):
                     kernels.begin_episode(self.learner, run)
             true = self.probe.rare_probability(states)
             states[:], taken = self.probe.step(states, true, self._chances(true[:, None])[:, 0])
-            after = with_bias(self._features(states))
+            after = self._rows(states)
             kernels.learn_steps(self.learner, self.split, self.rule, before, after, taken)
             before = after
             age += 1
@@ -76,8 +80,10 @@ class SimulatorRuns(Runs):
         return self._values(self.probe.begin(1), weights.T).T
 
     def sampling_probabilities(self) -> Floats | None:
-        # Any probability between 0 and 1 draws out what has been learned.
-        return self._chances(np.full((self.critic.runs, 1), 0.5)) if self.rule.floor else None
+        # The least probability above 0 draws out what has been learned, and nothing of its own.
+        return (
+            self._chances(np.full((self.critic.runs, 1), np.finfo(float).tiny)) if self.rule.floor else None
+        )
 
     def check(self, weights: Floats, steps: int) -> Check:
         learned = self.sampling_probabilities()
@@ -89,24 +95,27 @@ class SimulatorRuns(Runs):
     def _features(self, states: Floats) -> Floats:
         return self.basis(torch.from_numpy(states)).numpy(force=True)
 
-    def _values(self, states: Floats, weights: Floats) -> Floats:
-        return self._features(states) @ weights[:-1] + weights[-1]
+    def _rows(self, states: Floats) -> kernels.Rows:
+        return compressed(self._features(states), self.bias)
 
-    def _basis(self, simulator: RareEventSimulator, critic: TD) -> Basis:
-        """Lay the basis over the box that a pilot with frequent rare events has covered."""
-        spec = critic.features or getattr(simulator, "features", "scaled")
-        states = self.probe.begin(PILOT_TRAJECTORIES)
-        lower = upper = self.probe.initial
+    def _values(self, states: Floats, weights: Floats) -> Floats:
+        return self._features(states) @ weights[:-1] + self.bias * weights[-1]
+
+    def _pilot(self, steps: int) -> Floats:
+        """Return the states at some times of an episode in which rare events are frequent."""
         self.probe.reseed()
-        for _ in range(0 if callable(spec) else self.episode_length):
+        states = self.probe.begin(PILOT_TRAJECTORIES)
+        kept = [states]
+        for left in reversed(range(steps)):
             true = self.probe.rare_probability(states)
             states = self.probe.step(states, true, min(1 / self.probe.horizon, 0.5))[0]
-            lower, upper = np.minimum(lower, states.min(0)), np.maximum(upper, states.max(0))
-            self.pilot_events += len(states)
-        return make_basis(spec, lower, upper)
+            if left % (1 + steps // PILOT_TIMES) == 0:
+                kept.append(states)
+        self.pilot_events = steps * PILOT_TRAJECTORIES
+        return np.vstack(kept)
 
     def _compile(self) -> None:
-        none, rows = np.zeros(0), with_bias(self._features(self.position.states))
+        none, rows = np.zeros(0), self._rows(self.position.states)
         steps = kernels.Steps(none, none > 0, none, none)
         kernels.learn_steps(self.learner, self.split, self.rule, rows, rows, steps)
         kernels.begin_episode(self.learner, 0)

@@ -1,0 +1,46 @@
+import json
+
+import numpy as np
+import pytest
+
+from torchfv import evaluate
+from torchfv.app.figures import frank2008 as figures
+from torchfv.envs.planning import network_planning
+from torchfv.experiments import frank2008
+from torchfv.experiments.spread import errors_over_runs
+from torchfv.runtime import Runtime
+
+
+def test_reasa_has_under_a_third_of_the_error_of_td():
+    data = frank2008.random_chains(
+        Runtime(), runs=20, steps=20_000, long_steps=10, tuning_runs=4, trace_decay=0.7
+    )
+    errors = {name: method["rmse"] for name, method in data["methods"].items()}
+    assert max(errors["REASA"]["high"][-1], errors["ASA"]["high"][-1]) < errors["TD"]["low"][-1] / 3
+    learned = data["methods"]["REASA"]["sampling_probabilities"]
+    assert learned == pytest.approx(data["best_probabilities"], abs=0.02)
+    data = json.loads(json.dumps(data, allow_nan=False))
+    assert len(figures.values(data).axes[0].lines) == len(figures.errors(data).axes[0].lines) + 1 == 5
+
+
+def test_on_planning_both_agree_with_the_independent_values_and_reasa_spreads_less(monkeypatch):
+    model = network_planning(years=1)
+    monkeypatch.setattr(frank2008, "network_planning", lambda: model)
+    data = frank2008.planning(Runtime(), runs=16, episodes=20, trace_decay=0.9, gain=2)
+    td, reasa = data["tuned"]["TD"], data["tuned"]["REASA"]
+    assert reasa["variance"]["high"][-1] < td["variance"]["low"][-1]
+    for method in (td, reasa):
+        assert abs(method["bias"]["value"][-1]) < 4 * np.sqrt(method["variance"]["value"][-1] / 16)
+    assert len(figures.planning(data).axes) == 2
+    found = evaluate(model)
+    assert found.converged
+    margin = found.high[0] - found.values[0] + data["initial"]["half_width"]
+    assert abs(found.values[0] - data["initial"]["value"]) < 1.5 * margin
+
+
+def test_intervals_of_bias_and_variance_cover():
+    rng = np.random.default_rng(0)
+    summary = errors_over_runs(rng.normal(13, 4, (100, 70)), 10, rng)
+    for name, truth in {"bias": 3, "variance": 16, "rmse": 5}.items():
+        covered = np.less(summary[name]["low"], truth) & np.greater(summary[name]["high"], truth)
+        assert 0.95 - 4 * np.sqrt(0.05 * 0.95 / 100) < covered.mean() < 1
