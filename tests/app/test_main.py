@@ -54,8 +54,9 @@ def test_the_default_command_learns_the_threshold_and_shows_its_work(cli, result
     assert result["cost_per_arrival"]["value"] == pytest.approx(4.66020e-3, rel=0.1)
     assert set(result["baselines"]) == {"start", "accept_all"}
     assert "[17]" in ending.out and str(folder) in ending.out
-    wanted = ["log10_cost", "log10_cost_low", "theta/arrival", "log10_gradient_norm", "events_per_second"]
+    wanted = ["log10_cost", "theta/arrival", "log10_gradient_norm", "events_per_second"]
     assert {*(f"train/{name}" for name in wanted), "distribution", "decisions"} <= set(steps_of(folder))
+    assert steps_of(folder)["train_interval/log10_cost_low"]
     assert (folder / "decisions.png").read_bytes().startswith(b"\x89PNG")
     rows = list(csv.DictReader((folder / "policy.csv").read_text().splitlines()))
     assert [row["accept arrival"] for row in rows] == ["1"] * 17 + ["0"]

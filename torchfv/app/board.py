@@ -36,13 +36,18 @@ class Board:
 
     def scalars(self, phase: str, step: int, scalars: Mapping[str, float]) -> None:
         """Log `scalars` under `phase`; costs and other tiny numbers as their base-10 logarithms."""
-        values = []
+        tags = {}
         for name, value in scalars.items():
             if _LOGARITHMIC.fullmatch(name) and not scalars.get("cost", 0) < 0:
-                name, value = f"log10_{name}", math.log10(value) if value > 0 else math.nan
-            tag = f"{phase}/{name}"
-            if math.isfinite(value) and step > self._last_step.get(tag, -1):
-                values.append(Summary.Value(tag=tag, simple_value=value))
+                tags[f"{phase}/log10_{name}"] = math.log10(value) if value > 0 else math.nan
+            else:
+                tags[f"{phase}/{name}"] = value
+        tags |= self._interval(phase, tags)
+        values = [
+            Summary.Value(tag=tag, simple_value=value)
+            for tag, value in tags.items()
+            if math.isfinite(value) and step > self._last_step.get(tag, -1)
+        ]
         if values:
             self._write(Event(step=step, summary=Summary(value=values)))
 
@@ -69,24 +74,31 @@ class Board:
         if not self.next_step("_hparams_"):
             self._write(Event(summary=hparams_pb(plain, trial_id=str(Path(*self._path.parts[-3:-1])))))
 
-    def interval_chart(self, phase: str) -> None:
-        """Draw the cost of `phase` inside its interval, under Custom Scalars."""
-        if _LAYOUT in self._last_step:
-            return
-        value, lower, upper = (f"{phase}/log10_cost{end}" for end in ("", "_low", "_high"))
-        series = layout_pb2.MarginChartContent.Series(value=value, lower=lower, upper=upper)
-        chart = layout_pb2.Chart(
-            title="log10 of the cost rate, with its 95% interval",
-            margin=layout_pb2.MarginChartContent(series=[series]),
-        )
-        layout = layout_pb2.Layout(category=[layout_pb2.Category(title=phase, chart=[chart])])
-        self._plugin_data(_LAYOUT, "custom_scalars", layout.SerializeToString())
-
     def close(self) -> None:
         try:
             self._file.close()
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self._path)) from error
+
+    def _interval(self, phase: str, tags: dict[str, float]) -> dict[str, float]:
+        """Take the cost's bounds out of `tags`, for a chart whose three curves must have the same steps."""
+        ends = {
+            f"{phase}_interval/log10_cost": tags.get(f"{phase}/log10_cost", math.nan),
+            f"{phase}_interval/log10_cost_low": tags.pop(f"{phase}/log10_cost_low", math.nan),
+            f"{phase}_interval/log10_cost_high": tags.pop(f"{phase}/log10_cost_high", math.nan),
+        }
+        if not all(map(math.isfinite, ends.values())):
+            return {}
+        if _LAYOUT not in self._last_step:
+            value, lower, upper = ends
+            series = layout_pb2.MarginChartContent.Series(value=value, lower=lower, upper=upper)
+            chart = layout_pb2.Chart(
+                title="log10 of the cost rate, with its 95% interval",
+                margin=layout_pb2.MarginChartContent(series=[series]),
+            )
+            layout = layout_pb2.Layout(category=[layout_pb2.Category(title=phase, chart=[chart])])
+            self._plugin_data(_LAYOUT, "custom_scalars", layout.SerializeToString())
+        return ends
 
     def _plugin_data(self, tag: str, plugin: str, content: bytes) -> None:
         value = Summary.Value(tag=tag, tensor=make_tensor_proto(content))

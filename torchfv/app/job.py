@@ -49,6 +49,8 @@ def run_job(config: DictConfig) -> int:
     with Signals() as signals:
         try:
             _run(config, job, signals)
+            if job.in_sweep:
+                signals.check()
         except InputError as cause:
             code, error = BAD_INPUT, str(cause)
         except OSError as cause:

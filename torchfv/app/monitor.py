@@ -46,19 +46,21 @@ class Monitor(Observer):
     bar: Progress
     checkpoints: Checkpoints
     signals: Signals
-    resumable: bool
+    experiment: bool
+    """An experiment makes many runs on one runtime: their curves would mix, and so would their snapshots."""
     runtime: Runtime = dataclasses.field(init=False)
 
     def progress(self, phase: str, step: int, done: float, scalars: Mapping[str, float]) -> None:
         self.signals.check()
-        events, seconds = self.runtime.events, self.runtime.seconds
-        speed = {"events_per_second": events / seconds} if events and "/" not in phase else {}
-        if "cost_low" in scalars and "/" not in phase:
-            self.board.interval_chart(phase)
-        self.board.scalars(phase, step, speed | dict(scalars))
+        if self.experiment and phase != "experiment":
+            return
+        # The evaluations that end a training run, such as final/estimate, would bury its curves.
+        if scalars and "/" not in phase:
+            speed = self.runtime.events / self.runtime.seconds
+            self.board.scalars(phase, step, {"events_per_second": speed, **scalars})
         self.bar.show(phase, done, scalars)
 
     def checkpoint(self, snapshot: State) -> None:
         # Work that a budget cut short is dropped, so that a run resumed with more does it in full.
-        if self.resumable and not self.runtime.exhausted:
+        if not self.experiment and not self.runtime.exhausted:
             self.checkpoints.offer(snapshot)

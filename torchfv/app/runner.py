@@ -44,7 +44,7 @@ def lead(settings: Settings, plan: Plan, signals: Signals, folder: RunFolder, *,
         with closing(Board(folder.path)) as board, _announcer(settings, plan):
             board.hyperparameters(settings.flat())
             monitor = Monitor(
-                board, Progress(bar=not in_sweep), checkpoints, signals, not settings.experiment
+                board, Progress(bar=not in_sweep), checkpoints, signals, bool(settings.experiment)
             )
             monitor.runtime = runtime = _runtime(settings, monitor, team, start.snapshot)
             try:
@@ -103,11 +103,19 @@ def _announcer(settings: Settings, plan: Plan) -> AbstractContextManager[None]:
 
 
 def _publish(report: Report, folder: RunFolder, board: Board, *, quiet: bool) -> None:
-    """Print the numbers first, so that a full disk cannot lose them."""
     result = to_result(report.fields)
     summary = summarise(result)
-    if not quiet:
-        print(f"{summary}\nfolder: {shown(folder.path)}", flush=True)
+    try:
+        _save(report, result, folder)
+        board.text("summary", summary)
+        board.scalars("result", board.next_step("result/"), _headline(result))
+        _draw(report, folder, board)
+    finally:  # A full disk must not lose the numbers.
+        if not quiet:
+            print(f"{summary}\nfolder: {shown(folder.path)}", flush=True)
+
+
+def _save(report: Report, result: Result, folder: RunFolder) -> None:
     if report.policy is not None:
         from torchfv.api.policy_file import save_policy
 
@@ -115,9 +123,6 @@ def _publish(report: Report, folder: RunFolder, board: Board, *, quiet: bool) ->
     if report.policy_table:
         folder.write("policy.csv", report.policy_table)
     folder.write(RESULT, dump_result(result))
-    board.text("summary", summary)
-    board.scalars("result", board.next_step("result/"), _headline(result))
-    _draw(report, folder, board)
 
 
 def _draw(report: Report, folder: RunFolder, board: Board) -> None:

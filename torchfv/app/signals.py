@@ -2,9 +2,13 @@
 
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
+
+PATIENCE = 2.0
+"""Seconds after which a further signal stops anything. torchrun passes on one that its ranks already had."""
 
 
 class Interrupted(BaseException):
@@ -14,11 +18,12 @@ class Interrupted(BaseException):
 class Signals:
     """Notes a signal, and raises `Interrupted` at once only inside `interruptible`.
 
-    Start-up and the writing of files are thus never cut in the middle.
+    Start-up and the writing of files are thus not cut in the middle.
     """
 
     def __init__(self) -> None:
         self.received: signal.Signals | None = None
+        self._first = 0.0
         self._interruptible = False
         self._handlers: dict[int, Any] = {}
 
@@ -51,6 +56,8 @@ class Signals:
             self._interruptible = False
 
     def _handle(self, number: int, frame: object) -> None:
-        self.received = signal.Signals(number)
-        if self._interruptible:
+        if not self.received:
+            self.received, self._first = signal.Signals(number), time.monotonic()
+        if self._interruptible or time.monotonic() > self._first + PATIENCE:
+            self._interruptible = False
             raise Interrupted
