@@ -1,0 +1,238 @@
+"""Movers that record whole paths, for algorithms whose particles look at one another's past.
+
+Both kinds follow the same law. One calls `Engine.step`; the other lists the jumps of a small network once,
+and then follows a single chain as fast as a batch.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from torch import nn
+
+from torchfv.engine.kernels import paths
+from torchfv.engine.kernels.lanes import call
+from torchfv.engine.kernels.paths import ALIVE, AT, BEGIN, CLOCK, DONOR, END, KILLED, LAST, PREVIOUS
+from torchfv.engine.ledger import TIME, accrual_rates
+from torchfv.engine.seam import Engine
+from torchfv.envs.bounds import upper_bounds
+from torchfv.envs.network import Network
+from torchfv.envs.reach import move_changes, move_rates
+from torchfv.envs.table import Bools, EventTable, Floats, Ints
+from torchfv.policies.call import acceptance
+from torchfv.policies.threshold import Threshold
+from torchfv.runtime import Runtime
+
+MAX_LISTED_JUMPS = 2**19
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The places in which stays are made. One state may be listed many times."""
+
+    states: Floats  # [counter, site]
+    totals: Floats  # [column, site] of the ledger, for one step
+    holding: Floats
+    """`[site]`: the mean of the exponential stay. A black box need not be memoryless in its own time, so
+    its particles run on a clock that ticks at rate one, and its own time is only a column of `totals`."""
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Part of the paths of some chains. No step has been taken from the last row yet."""
+
+    sites: Sites
+    index: Ints  # [step + 1, chain]
+
+    @property
+    def ends(self) -> Floats:
+        return self.sites.states[:, self.index[-1]]
+
+    def then(self, other: Stretch) -> Stretch:
+        if other.sites is self.sites:
+            return Stretch(self.sites, np.vstack([self.index[:-1], other.index]))
+        first, second = self.sites, other.sites
+        sites = Sites(
+            np.hstack([first.states, second.states]),
+            np.hstack([first.totals, second.totals]),
+            np.hstack([first.holding, second.holding]),
+        )
+        return Stretch(sites, np.vstack([self.index[:-1], other.index + len(first.holding)]))
+
+
+class Swarm:
+    """Particles in continuous time, and a log of their stays since the last `clear`."""
+
+    def __init__(self, positions: Floats, outside: Callable[[Floats], Bools], stays: int) -> None:
+        self.particles = np.zeros((positions.shape[1], AT + len(positions)))
+        self.particles[:, DONOR], self.particles[:, AT:] = ALIVE, positions.T
+        self.outside = outside
+        self.log = np.empty((stays, self.particles.shape[1]))
+        self.clear()
+
+    def clear(self) -> None:
+        self.particles[:, LAST], self.size = -1, 0
+        self.totals: list[Floats] = []
+
+    def reserve(self, stays: int) -> None:
+        if self.size + stays > len(self.log):
+            self.log = np.vstack([self.log, np.empty((self.size + stays, self.log.shape[1]))])
+
+
+class Mover(Protocol):
+    chains: int
+    """How many chains to run side by side."""
+
+    def wander(self, states: Floats, steps: int, seed: int) -> Stretch:
+        """Run one chain from each of `states`."""
+
+    def swarm(self, states: Floats, outside: Callable[[Floats], Bools], stays: int) -> Swarm:
+        """Particles that are killed where `outside` is false, with room for `stays` in their log."""
+
+    def advance(self, swarm: Swarm, movers: Ints, until: float, seed: int) -> None:
+        """Take some steps with the particles `movers`, stopping each when it is killed or at `until`."""
+
+    def stays(self, swarm: Swarm) -> tuple[Sites, Ints]:
+        """The site of each stay in the log."""
+
+    def pace(self, states: Floats) -> float:
+        """About the shortest mean stay of particles that start from `states`."""
+
+
+def make_mover(engine: Engine, runtime: Runtime) -> Mover:
+    """Return the mover that suits the engine."""
+    if isinstance(engine.system, Network) and engine.compiled:
+        table = engine.system.table
+        sides = blocking_sizes(table, engine.policy) + 1
+        if math.prod(sides.tolist()) * len(table.events) <= MAX_LISTED_JUMPS:
+            mover = ListedMover(table, engine.policy, sides.astype(np.int64), runtime)
+            if mover.closed:
+                return mover
+    return SteppingMover(engine)
+
+
+def blocking_sizes(table: EventTable, policy: nn.Module) -> Floats:
+    """`[counter]`: the value at which limits or thresholds stop each counter, or inf."""
+    sizes = np.full(len(table.counters), -np.inf)
+    if isinstance(policy, Threshold):
+        np.maximum.at(sizes, table.own_counter[table.controlled], np.ceil(policy.theta.tolist()) + 1)
+    return np.maximum(np.minimum(upper_bounds(table), np.abs(sizes)), table.initial)
+
+
+def accepted(table: EventTable, policy: nn.Module, states: Floats) -> Floats:
+    """`[controlled event, particle]`: the policy's probabilities, of which there may be none."""
+    width = int(table.controlled.sum())
+    return acceptance(policy, states, width) if width else np.zeros((0, states.shape[1]))
+
+
+class SteppingMover:
+    """Moves any system with `Engine.step`. A position is a state, and every stay is a site of its own."""
+
+    chains = 1024
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def wander(self, states: Floats, steps: int, seed: int) -> Stretch:
+        visited, totals = [states], []
+        for step_seed in np.random.default_rng(seed).integers(2**63, size=steps).tolist():
+            step = self._engine.step(visited[-1], step_seed)
+            visited.append(step.states)
+            totals.append(step.totals)
+        sites = self._sites(np.hstack(visited), np.hstack([*totals, np.zeros_like(totals[0])]))
+        return Stretch(sites, np.arange(len(sites.holding)).reshape(steps + 1, -1))
+
+    def swarm(self, states: Floats, outside: Callable[[Floats], Bools], stays: int) -> Swarm:
+        return Swarm(states, outside, stays)
+
+    def advance(self, swarm: Swarm, movers: Ints, until: float, seed: int) -> None:
+        rng, count = np.random.default_rng(seed), len(movers)
+        swarm.reserve(count)
+        rows, stays = swarm.particles.take(movers, axis=0), swarm.log[swarm.size : swarm.size + count]
+        step = self._engine.step(np.ascontiguousarray(rows[:, AT:].T), int(rng.integers(2**63)))
+        ends = np.minimum(
+            rows[:, CLOCK] + self._holding(step.totals) * rng.standard_exponential(count), until
+        )
+        stays[:] = rows
+        stays[:, BEGIN], stays[:, PREVIOUS], stays[:, END] = rows[:, CLOCK], rows[:, LAST], ends
+        jumped = ends < until
+        rows[:, AT:] = np.where(jumped, step.states, rows[:, AT:].T).T
+        rows[:, CLOCK], rows[:, LAST] = ends, np.arange(swarm.size, swarm.size + count)
+        rows[jumped & ~swarm.outside(step.states), DONOR] = KILLED
+        swarm.particles[movers] = rows
+        swarm.size += count
+        swarm.totals.append(step.totals)
+
+    def stays(self, swarm: Swarm) -> tuple[Sites, Ints]:
+        states = np.ascontiguousarray(swarm.log[: swarm.size, AT:].T)
+        return self._sites(states, np.hstack(swarm.totals)), np.arange(swarm.size)
+
+    def pace(self, states: Floats) -> float:
+        return float(self._holding(self._engine.step(states[:, : self.chains], 0).totals).min())
+
+    def _sites(self, states: Floats, totals: Floats) -> Sites:
+        return Sites(states, totals, self._holding(totals))
+
+    def _holding(self, totals: Floats) -> Floats:
+        return totals[TIME] if isinstance(self._engine.system, Network) else np.ones(totals.shape[1])
+
+
+class ListedMover:
+    """Moves a network whose states fit in a small box. A position is the number of a site."""
+
+    chains = 8
+
+    def __init__(self, table: EventTable, policy: nn.Module, sides: Ints, runtime: Runtime) -> None:
+        self._sides, self._runtime = sides, runtime
+        box = np.indices(tuple(sides), dtype=float).reshape(len(sides), -1)
+        possible = (table.usage @ box <= table.capacity[:, None]).all(0)
+        states = box[:, possible]
+        self._numbers = np.where(possible, possible.cumsum() - 1, -1)
+        passing = accepted(table, policy, states)
+        rates = move_rates(table, states, passing)
+        moves = np.flatnonzero(rates.any(1)) if rates.any() else np.zeros(1, np.int64)
+        after = states[:, :, None] + move_changes(table)[moves].T[:, None] * (rates[moves].T > 0)
+        cumulative = rates[moves].T.cumsum(1)
+        holding = 1 / np.where(cumulative[:, -1] > 0, cumulative[:, -1], 1.0)
+        self._chances = np.ascontiguousarray(cumulative / (1 / holding)[:, None])
+        self._chances[cumulative == cumulative[:, -1:]] = 1.0
+        self._successors = np.ascontiguousarray(self._number(after))
+        self._sites = Sites(states, accrual_rates(table, states, passing) * holding, holding)
+        self._initial = int(self._number(table.initial[:, None])[0])
+        self._reachable = call(runtime, paths.reachable, self._successors, self._initial)
+        self.closed = not self._reachable[-1]
+
+    def wander(self, states: Floats, steps: int, seed: int) -> Stretch:
+        starts = self._number(states)
+        starts[~self._reachable[starts]] = self._initial  # They were left by an earlier policy.
+        self._runtime.spend(steps * len(starts))
+        index = call(self._runtime, paths.wander, self._chances, self._successors, starts, steps, seed)
+        return Stretch(self._sites, index)
+
+    def swarm(self, states: Floats, outside: Callable[[Floats], Bools], stays: int) -> Swarm:
+        self._outside = outside(self._sites.states)
+        return Swarm(self._number(states)[None].astype(float), outside, stays)
+
+    def advance(self, swarm: Swarm, movers: Ints, until: float, seed: int) -> None:
+        swarm.reserve(1)
+        jumps = (self._chances, self._successors, self._sites.holding, self._outside)
+        swarm.size, events = call(
+            self._runtime, paths.advance, *jumps, swarm.particles, movers, swarm.log, swarm.size, until, seed
+        )
+        self._runtime.spend(events)
+
+    def stays(self, swarm: Swarm) -> tuple[Sites, Ints]:
+        return self._sites, swarm.log[: swarm.size, AT].astype(np.int64)
+
+    def pace(self, states: Floats) -> float:
+        return float(self._sites.holding.min())
+
+    def _number(self, states: Floats) -> Ints:
+        """The site of each state `[counter, ...]`, or -1."""
+        inside = (self._sides > states.T).all(-1).T
+        cells = np.ravel_multi_index(tuple(states.astype(np.int64)), tuple(self._sides), mode="clip")
+        return np.where(inside, self._numbers[cells], -1)
