@@ -164,7 +164,7 @@ def test_odd_paths_are_taken_literally(cli, result_of, monkeypatch):
         ("env._target_=no.Such", "env._target_: cannot import"),
         ("env._target_=examples.routing.Routing env.bogus=1", "env.bogus: unknown key"),
         ("device=cuda:99", "device: 'cuda:99' is not available"),
-        ("task=evaluate device=cuda:99", "device: 'cuda:99' is not available"),
+        ("task=evaluate device=cuda:99", "error: device:"),
         ("resume=nowhere", "is not the folder of a run"),
     ],
 )

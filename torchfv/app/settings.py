@@ -130,7 +130,7 @@ def _from_values(values: dict[str, Any]) -> Settings:
 
 
 def _resumed(config: DictConfig, given: Collection[str], folder: Path) -> Settings:
-    values = dataclasses.asdict(stored_settings(folder)) | {"resume": str(folder)}
+    values = dataclasses.asdict(stored_settings(folder))
     before = _flatten(values)
     for key in given:
         if key in GROUPS and key != "task":
@@ -167,7 +167,7 @@ def _resolve(config: DictConfig, key: str) -> Any:
 
 
 def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in values.items():
         if isinstance(value, dict):
             flat |= _flatten(value, f"{prefix}{key}.")

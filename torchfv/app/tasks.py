@@ -70,8 +70,6 @@ def _train(settings: Settings, system: Any) -> Plan:
 def _evaluate(settings: Settings, system: Any) -> Plan:
     from torchfv.api.evaluate import default_critic, run_evaluate
 
-    if settings.device != "cpu":
-        raise InputError(f"device: {settings.device!r} is not available to task=evaluate, which uses the CPU")
     critic = _method("critic", VALUE_CRITICS, settings.critic, default_critic(system))
 
     def work(runtime: Runtime) -> Reporter:
