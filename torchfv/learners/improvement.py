@@ -21,7 +21,7 @@ class Improvement:
     """Approximate policy iteration: fits the policy to the better action, with rare levels given equal say.
 
     Args:
-        updates: exactly this many; by default until the decisions have settled, and at most 40.
+        updates: exactly this many; by default until the decisions have settled, which takes 24 to 48.
         effort: scales the critic's samples in each update.
     """
 
@@ -39,4 +39,4 @@ class Improvement:
         from torchfv.learners.iteration import Iteration
         from torchfv.learners.loop import run_session
 
-        return run_session(Iteration(self, system, policy), system, estimator, critic, runtime)
+        return run_session(Iteration(self, system, policy, runtime), system, estimator, critic, runtime)

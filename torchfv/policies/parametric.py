@@ -1,5 +1,6 @@
 """Linear and neural policies on features of the state."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import nn
 
 from torchfv.envs.bounds import upper_bounds
+from torchfv.envs.table import Floats
 from torchfv.errors import InputError, check_integer
 from torchfv.features.factory import BasisSpec, make_basis
 from torchfv.policies.call import cast_for
@@ -21,6 +23,11 @@ OPEN_SPAN = 32.0
 INPUT_GAIN = 8.0
 """Stretches features of unit range, so that a fresh hidden layer already bends within a few states."""
 
+WITH_INDICATORS = "scaled+one_hot"
+"""The scaled counters and an indicator for each state, which is looked up instead of being multiplied out."""
+
+MAX_INDICATORS = 2**16
+
 Box = tuple[ArrayLike, ArrayLike]
 
 
@@ -29,22 +36,36 @@ class Linear(nn.Module):
 
     Args:
         system: the network or simulator.
-        features: a basis of `torchfv.features`, its name, or a function of the states.
+        features: a basis of `torchfv.features`, its name, or a function of the states. "auto" stands for
+            "scaled+one_hot" if the system is small, since the best policy need not be a half-space, and
+            for "scaled" otherwise.
         box: the lower and upper corner of the states that the features cover; by default a network's limits.
     """
 
-    def __init__(self, system: Any, features: BasisSpec = "scaled", box: Box | None = None) -> None:
+    def __init__(self, system: Any, features: BasisSpec = "auto", box: Box | None = None) -> None:
         super().__init__()
         self.shape = Shape.of(system).with_choice()
-        self.basis = make_basis(features, *(default_box(system) if box is None else _corners(box)))
-        if len(self.basis.lower) != self.shape.inputs:
-            raise InputError(f"policy.box: needs {self.shape.inputs} values a corner, one a coordinate")
-        self.weight = nn.Parameter(torch.zeros(self.shape.outputs, self.basis.size, dtype=torch.float64))
-        self.bias = nn.Parameter(torch.zeros(self.shape.outputs, dtype=torch.float64))
+        lower, upper = _default_box(system) if box is None else _corners(box, self.shape)
+        sides = np.rint(upper - lower) + 1
+        if features == "auto":
+            table = table_of(system)
+            endless = table is not None and np.isinf(upper_bounds(table)).any()
+            features = "scaled" if endless or math.prod(sides.tolist()) > MAX_INDICATORS else WITH_INDICATORS
+        self.basis = make_basis("scaled" if features == WITH_INDICATORS else features, lower, upper)
+        self.weight = _zeros(self.shape.outputs, self.basis.size)
+        self.bias = _zeros(self.shape.outputs)
+        self.offsets = _offsets(sides, self.shape.outputs) if features == WITH_INDICATORS else None
 
     def logits(self, states: torch.Tensor) -> torch.Tensor:
         """The log odds of accepting each event, or the unnormalised log probabilities of the actions."""
-        return self._head(self.basis(cast_for(self, states)))
+        states = cast_for(self, states)
+        if states.ndim != 2 or states.shape[1] != self.shape.inputs:
+            raise InputError(f"policy: takes states [batch, {self.shape.inputs}], got {list(states.shape)}")
+        logits = self._head(self.basis(states))
+        if self.offsets is None:
+            return logits
+        cells = (states.clamp(self.basis.lower, self.basis.upper) - self.basis.lower).round().long()
+        return logits + self.offsets[cells.unbind(1)]
 
     def forward(self, states: torch.Tensor) -> torch.Tensor:
         logits = self.logits(states)
@@ -53,14 +74,15 @@ class Linear(nn.Module):
 
     def affine_rule(self) -> AffineRule | None:
         affine = self.basis.affine()
-        if affine is None or self.shape.exclusive:
+        if affine is None or self.offsets is not None or self.shape.exclusive:
             return None
         weight, bias = (tensor.detach().cpu().double().numpy() for tensor in (self.weight, self.bias))
         return AffineRule(weight @ affine[0], weight @ affine[1] + bias, "logistic")
 
     def arguments(self) -> dict[str, Any]:
         """Plain data from which the constructor builds this policy again."""
-        return {"features": self.basis.spec(), "box": [self.basis.lower.tolist(), self.basis.upper.tolist()]}
+        features = self.basis.spec() if self.offsets is None else WITH_INDICATORS
+        return {"features": features, "box": [self.basis.lower.tolist(), self.basis.upper.tolist()]}
 
     def _head(self, features: torch.Tensor) -> torch.Tensor:
         return nn.functional.linear(features, self.weight, self.bias)
@@ -106,7 +128,17 @@ class MLP(Linear):
         return super()._head(features) + self.layers(INPUT_GAIN * features)
 
 
-def default_box(system: Any) -> Box:
+def _zeros(*sizes: int) -> nn.Parameter:
+    return nn.Parameter(torch.zeros(sizes, dtype=torch.float64))
+
+
+def _offsets(sides: Floats, outputs: int) -> nn.Parameter:
+    if math.prod(sides.tolist()) > MAX_INDICATORS:
+        raise InputError(f"features: {WITH_INDICATORS} serves at most {MAX_INDICATORS:,} states; use scaled")
+    return _zeros(*sides.astype(int).tolist(), outputs)
+
+
+def _default_box(system: Any) -> tuple[Floats, Floats]:
     """The limits of a network, and a stretch beyond the start wherever there are none."""
     if table := table_of(system):
         upper = upper_bounds(table)
@@ -115,9 +147,11 @@ def default_box(system: Any) -> Box:
     return np.minimum(start, 0), start + OPEN_SPAN
 
 
-def _corners(box: Any) -> Box:
+def _corners(box: Any, shape: Shape) -> tuple[Floats, Floats]:
     try:
-        lower, upper = np.array(box, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"policy.box: must be [lower corner, upper corner], got {box!r:.60}") from error
+        lower, upper = np.array(box, dtype=float).reshape(2, shape.inputs)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"policy.box: must be a lower and an upper corner of {shape.inputs} numbers each, got {box!r:.60}"
+        ) from None
     return lower, upper

@@ -1,0 +1,164 @@
+"""The steps of the policy-improvement learner."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchfv.critics import Critic, Decisions
+from torchfv.critics.branches import Branches
+from torchfv.engine.seam import Engine
+from torchfv.envs.table import Floats
+from torchfv.errors import InputError
+from torchfv.learners.evidence import Evidence
+from torchfv.learners.fit import CrossEntropy, fit, logits, make_optimiser
+from torchfv.learners.loop import trainable
+from torchfv.learners.occasions import Draw, Occasions, by_level, draw, normalised
+from torchfv.policies.greedy import Greedy
+from torchfv.policies.shape import Shape, table_of
+from torchfv.policies.threshold import Threshold
+from torchfv.results import Estimate, Interval
+from torchfv.runtime import Runtime, State
+
+if TYPE_CHECKING:
+    from torchfv.learners.improvement import Improvement
+
+_LEAST_UPDATES, _MOST_UPDATES = 24, 48
+_PATIENCE = 10
+_CALM = 0.005
+"""An update is calm if the decisions that it reversed are worth less than this share of the cost."""
+_EVENTS = {True: 1e6, False: 1.5e5}
+"""The critic's events for each of the policy's outputs in the first update, compiled and not."""
+_GROWTH, _GROWING_UPDATES = 1.1, 40
+_DECISIONS = 8192
+"""About the most decisions that one update prices."""
+
+
+class Iteration:
+    """Simulates the greedy policy, prices the decisions that are in doubt, and fits the module to them."""
+
+    def __init__(self, options: Improvement, system: Any, policy: nn.Module, runtime: Runtime) -> None:
+        if isinstance(policy, Threshold):
+            raise InputError("learner: improvement cannot fit a threshold; use learner=policy_gradient")
+        self.policy, self._options, self._parameters = policy, options, trainable(system, policy)
+        self._shape, self._table = Shape.of(system), table_of(system)
+        with runtime.off_the_clock():
+            make_optimiser(self._parameters)  # The first one imports torch's compiler.
+        self.state: State = {
+            "updates": 0,
+            "calm": 0,
+            "unmet": 0.0,
+            "critic": {},
+            "evidence": vars(Evidence.empty(self._shape.inputs)),
+            "events_per_sample": 1000.0,
+            "kept": None,
+            "bar": math.inf,
+        }
+
+    @property
+    def acting(self) -> nn.Module:
+        """At first the module itself, whose random choices explore; after that its greedy form."""
+        return Greedy(self.policy, self._shape) if self.state["updates"] else self.policy
+
+    @property
+    def done(self) -> float:
+        updates = self.state["updates"]
+        if self._options.updates:
+            return updates / self._options.updates
+        return max(updates / _MOST_UPDATES, min(updates / _LEAST_UPDATES, self.state["calm"] / _PATIENCE))
+
+    def update(self, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime) -> float:
+        state = self.state
+        if state["updates"]:
+            self._keep_unless_worse(estimate.cost_rate)
+        state["updates"] += 1
+        if not len(estimate.buffer):
+            return 0.0
+        occasions = Occasions.of(engine, estimate.buffer, runtime.rng)
+        margins = self._margins(occasions)
+        drawn = self._choose(engine, occasions, margins, runtime)
+        differences = self._price(engine, estimate, critic, runtime, drawn.decisions)
+        newer = Evidence.of(
+            drawn.decisions, differences / self._units(drawn.decisions) * drawn.decisions.samples
+        )
+        # Early policies differ most from the last, so what was said of them fades fastest.
+        decay = state["updates"] / (state["updates"] + 4)
+        evidence = Evidence(**state["evidence"]).joined(newer, decay, runtime.rng)
+        state["evidence"] = vars(evidence)
+        if runtime.exhausted:
+            return 0.0
+        norm = (
+            fit(self.policy, self._parameters, CrossEntropy(self.policy, self._shape, evidence))
+            if len(evidence)
+            else 0.0
+        )
+        place = drawn.decisions.choices, drawn.particles
+        reversed_ = ((margins >= 0) != (self._margins(occasions) >= 0))[place]
+        worth = (occasions.flows[place] / drawn.chances * np.abs(differences)) @ reversed_
+        state["calm"] = 0 if worth > _CALM * abs(estimate.cost_rate.value) else state["calm"] + 1
+        return norm
+
+    def finish(self) -> nn.Module:
+        """The greedy form of the last policy that was seen to do well; the newest fit has not been tried."""
+        if self.state["kept"] is not None:
+            self.policy.load_state_dict(self.state["kept"])
+        return Greedy(self.policy, self._shape)
+
+    def doubts(self) -> list[str]:
+        if len(Evidence(**self.state["evidence"])):
+            return []
+        return ["No decision was seen to change the cost, so nothing was learned; raise learner.effort."]
+
+    def _keep_unless_worse(self, cost: Interval) -> None:
+        """The bar rises while it rejects, so that one lucky estimate cannot hold on to an old policy."""
+        state = self.state
+        if cost.value > state["bar"]:
+            state["bar"] += 0.03 * abs(state["bar"])
+        else:
+            state["kept"] = copy.deepcopy(dict(self.policy.state_dict()))
+            state["bar"] = cost.high if math.isfinite(cost.high) else math.inf
+
+    @torch.no_grad()
+    def _margins(self, occasions: Occasions) -> Floats:
+        """`[choice, particle]`: the log odds of each choice against its alternative."""
+        states = torch.from_numpy(np.ascontiguousarray(occasions.states.T))
+        scores = logits(self.policy, self._shape, states).numpy().T
+        if occasions.against is None:
+            return scores
+        return scores - scores[occasions.against, np.arange(len(states))]
+
+    def _choose(self, engine: Engine, occasions: Occasions, margins: Floats, runtime: Runtime) -> Draw:
+        """Spend samples where the policy is unsure, however rare the state, and where it often rejects."""
+        by_rarity = normalised(by_level(occasions.weights, occasions.levels) * occasions.rates)
+        doubt = (by_rarity + normalised(1.0 * (occasions.rates > 0))) / (1 + (margins / 2) ** 2)
+        shares = normalised(doubt)
+        if self._table:
+            shares = normalised(shares + 0.25 * normalised(occasions.flows * (margins < 0)))
+        shares *= normalised(np.sqrt(doubt.sum(1)))[:, None]
+        growth = _GROWTH ** min(self.state["updates"], _GROWING_UPDATES)
+        events = self._options.effort * growth * _EVENTS[engine.compiled] * self._shape.outputs
+        samples = events / self.state["events_per_sample"]
+        return draw(occasions, samples * shares, max(int(samples / _DECISIONS), 1), runtime.rng)
+
+    def _price(
+        self, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime, decisions: Decisions
+    ) -> Floats:
+        if not len(decisions):
+            return np.zeros(0)
+        before = runtime.events
+        found = critic.differences(engine, runtime, estimate, decisions, self.state["critic"])
+        self.state["events_per_sample"] = max((runtime.events - before) / int(decisions.samples.sum()), 10.0)
+        self.state["unmet"] = found.unmet
+        return found.values
+
+    def _units(self, decisions: Decisions) -> Floats:
+        """The charge for a rejection, which may grow by orders of magnitude from state to state."""
+        if self._table is None:
+            return np.ones(len(decisions))
+        charges = Branches.of(self._table, decisions).charge
+        return np.where(charges > 0, charges, 1.0)
