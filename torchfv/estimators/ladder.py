@@ -13,7 +13,7 @@ from torchfv.engine.seam import Engine
 from torchfv.errors import InputError, check_integer
 from torchfv.estimators.splitting import pilot
 from torchfv.estimators.splitting.burn_in import Settled, settle
-from torchfv.estimators.splitting.plan import Plan
+from torchfv.estimators.splitting.plan import Effort, Plan
 from torchfv.estimators.splitting.quick import quick_report, quick_tally
 from torchfv.estimators.splitting.rounds import run_rounds
 from torchfv.estimators.splitting.survey import survey
@@ -56,7 +56,9 @@ class Ladder:
         engine = self._able(engine, runtime)
 
         def make_plan(way: Way, settled: Settled) -> Plan:
-            found = pilot.first_survey(engine, runtime, way, settled, 2 * pilot.EVENTS, self.fit_score)
+            found = pilot.first_survey(
+                engine, runtime, way, settled, 2 * pilot.trial_events(settled), self.fit_score
+            )
             return pilot.refine(engine, runtime, found, settled) if self.fit_score else found.plan
 
         return run_rounds(
@@ -71,13 +73,11 @@ class Ladder:
         memory.setdefault("ways", {})
         ways = [] if settled.warning else find_ways(engine, self.score)
         plans = [self._quick_plan(engine, runtime, way, settled, memory["ways"]) for way in ways]
-        effort = pilot.pilot_effort(
-            engine, settled, _QUICK_EVENTS, settled.chains.shape[1] // _QUICK_REPLICAS
-        )
         groups = np.array_split(settled.chains, _QUICK_REPLICAS, axis=1)
+        effort = Effort.brief(_QUICK_EVENTS, groups[0].shape[1], settled.steps, engine.patience)
+        effort = replace(effort, least_samples=512)
         tallies = [
-            quick_tally(engine, runtime, plan, replace(effort, least_samples=512), groups)[0]
-            for plan in plans or [Plan.flat(engine)]
+            quick_tally(engine, runtime, plan, effort, groups)[0] for plan in plans or [Plan.flat(engine)]
         ]
         for way, tally in zip(ways, tallies, strict=False):
             memory["ways"][way.name]["poor"] = 0 < tally.ancestors < 8 and len(tally.plan.rungs) > 2
@@ -92,9 +92,8 @@ class Ladder:
         if known["score"] is None:
             found = pilot.first_survey(engine, runtime, way, settled, _QUICK_EVENTS, self.fit_score)
         else:
-            effort = pilot.pilot_effort(engine, settled, _QUICK_EVENTS, settled.chains.shape[1])
             score = replace(way.score, coefficients=known["score"])
-            found = survey(engine, runtime, way, score, settled.chains, effort)
+            found = survey(engine, runtime, way, score, settled, _QUICK_EVENTS)
         plan = found.plan
         if self.fit_score and known["poor"] and known["wait"] <= 0:
             plan, known["wait"] = pilot.refine(engine, runtime, found, settled), _SAMPLES_BETWEEN_FITS

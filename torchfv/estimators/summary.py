@@ -48,11 +48,10 @@ class Figures:
         spread = (self.deviations / size).std(0, ddof=1) * size
         return stdtrit(replicas - 1, 0.975) * spread / math.sqrt(replicas)
 
-    def intervals(self) -> list[Interval]:
-        """A figure that no replica saw has no estimate."""
-        intervals = [
-            _interval(*pair) for pair in zip(self.values.tolist(), self.half_widths.tolist(), strict=True)
-        ]
+    def intervals(self, finest: float = 0.0) -> list[Interval]:
+        """A figure that no replica saw has no estimate. No relative half-width is below `finest`."""
+        halves = np.maximum(self.half_widths, finest * np.abs(self.values))
+        intervals = [_interval(*pair) for pair in zip(self.values.tolist(), halves.tolist(), strict=True)]
         return intervals[:2] + [_probability(interval) for interval in intervals[2:]]
 
 

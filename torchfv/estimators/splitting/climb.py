@@ -102,7 +102,7 @@ def next_starts(starts: Particles, trace: Trace, ceiling: float, base: bool) -> 
 
 def _finish(ascent: _Ascent, ledger: Ledger, plan: Plan, effort: Effort, keep: int, lineage: bool) -> Climb:
     traces, base = ascent.traces, ascent.traces[0]
-    steps = effort.walk(plan.rungs[0], base.ends, 0).steps * len(base.ends)
+    steps = effort.steps(plan.rungs[0]) * len(base.ends)
     totals = np.sum([trace.totals for trace in traces], axis=0) / steps
     generations = _genealogy(ascent)
     return Climb(
@@ -122,11 +122,15 @@ def _genealogy(ascent: _Ascent) -> list[Generation]:
     hits = sum(trace.hits.sum() for trace in ascent.traces)
     kinds = max(bool(cost) + bool(hits), 1)
     shares, generations = np.zeros(len(ascent.parents[-1])), []
+    # A climb that died out still shows which way was up: credit the last starts instead.
+    stranded = ascent.generations[-1] if not (cost or hits) and len(ascent.generations) > 1 else None
     for starts, trace, parents in reversed(
         list(zip(ascent.generations, ascent.traces, ascent.parents, strict=True))
     ):
         shares = np.bincount(parents, shares, len(starts)).astype(float, copy=False)
-        if trace.totals[COST] or trace.hits.any():
+        if starts is stranded:
+            shares = starts.weights / starts.weights.sum()
+        elif trace.totals[COST] or trace.hits.any():
             own = np.abs(trace.costs) / (cost or 1.0) + trace.hits / (hits or 1.0)
             shares += np.bincount(trace.visits.origins, own / kinds, len(starts))
         generations.append(Generation(starts, shares))

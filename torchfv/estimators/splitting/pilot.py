@@ -11,11 +11,12 @@ from torchfv.engine.score import Score
 from torchfv.engine.seam import Engine
 from torchfv.engine.walk import Particles
 from torchfv.envs.network import Network
-from torchfv.envs.table import EventTable, Floats
+from torchfv.envs.table import Floats
 from torchfv.estimators.splitting.burn_in import Settled, scatter
 from torchfv.estimators.splitting.climb import Climb, Replica, climb
 from torchfv.estimators.splitting.plan import Effort, Plan
 from torchfv.estimators.splitting.score_fit import fit_score
+from torchfv.estimators.splitting.score_hints import favour_rare_events, slow_first
 from torchfv.estimators.splitting.survey import Survey, survey
 from torchfv.estimators.splitting.ways import Way
 from torchfv.estimators.summary import COST_RATE, Figures
@@ -24,10 +25,13 @@ from torchfv.runtime import Runtime
 import os
 
 DEBUG = os.environ.get("FVDEBUG")
-EVENTS = 30_000
+_EVENTS = 30_000
 _REPLICAS = 16
-_MOST_FITS = 10
-_RARE_ODDS = 0.05
+_MOST_FITS = 14
+_MOST_EVENTS = 2**11
+"""On fitting one score, as a multiple of the backend's patience."""
+_GOOD_SPREAD = 0.15
+"""With replicas this close in the logarithm, the estimate itself costs less than another fit."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,13 @@ class _Trial:
 
     @property
     def logs(self) -> Floats:
-        return np.log(np.maximum(self.values, 1e-4 * self.values.max() + 1e-300))
+        """A replica that died out counts as far below the lowest that did not."""
+        seen = self.values[self.values > 0]
+        return np.log(np.maximum(self.values, 1e-3 * seen.min() if len(seen) else 1e-300))
+
+    @property
+    def spread(self) -> float:
+        return float(self.logs.std()) if self.values.any() else math.inf
 
     @property
     def merit(self) -> float:
@@ -47,96 +57,88 @@ class _Trial:
         return float(self.logs.mean() - self.logs.std())
 
 
+def trial_events(settled: Settled) -> float:
+    """On each rung of each replica: enough for the slowest counter to move many times."""
+    return min(max(_EVENTS, 8 * settled.steps), 16 * _EVENTS)
+
+
 def first_survey(
     engine: Engine, runtime: Runtime, way: Way, settled: Settled, events: float, guard: bool
 ) -> Survey:
     """Survey along the way's load and then, if `guard`, also along any directions too rare to show up."""
-    effort = pilot_effort(engine, settled, events, settled.chains.shape[1])
-    found = survey(engine, runtime, way, way.score, settled.chains, effort)
+    found = survey(engine, runtime, way, way.score, settled, events)
     if not guard or not isinstance(engine.system, Network) or len(engine.initial) == 1:
         return found
     spread = way.score(settled.chains).std()
     scaled = Score(way.score.load, way.score.coefficients * (found.slope or 1 / (spread or 1.0)))
     states = np.hstack([settled.chains, scatter(engine.system.table, settled.chains, runtime.rng)])
-    guarded = _favour_rare_events(engine.system.table, scaled, states)
+    guarded = favour_rare_events(engine.system.table, scaled, states)
     if guarded is scaled:
         return found
-    second = survey(engine, runtime, way, guarded, settled.chains, effort)
+    second = survey(engine, runtime, way, guarded, settled, events)
     return second if ((second.figures != 0) >= (found.figures != 0)).all() else found
-
-
-def pilot_effort(engine: Engine, settled: Settled, events: float, chains: int) -> Effort:
-    return Effort(events, max(math.ceil(2 * events / chains), settled.steps // 4), engine.patience)
 
 
 def refine(engine: Engine, runtime: Runtime, start: Survey, settled: Settled) -> Plan:
     """Fit and try scores while they improve, and return the plan of the best."""
     way, known = start.plan.way, start.figures
-    if len(engine.initial) == 1 or len(start.plan.rungs) < 3 or not known.any() or runtime.exhausted:
+    if len(engine.initial) == 1 or len(start.plan.rungs) < 3 or not known.any() or _overdue(runtime):
         return start.plan
     watched = [figure for figure in (COST_RATE, *way.figures) if known[figure]]
-    best = latest = _try(engine, runtime, start, settled, watched)
-    stale = 0
-    for attempt in range(_MOST_FITS):
-        spread = best.logs.std()
-        if DEBUG:
-            print(
-                "   ",
-                way.name,
-                attempt,
-                len(latest.survey.plan.rungs),
-                f"mean {latest.values.mean():.3g} merit {latest.merit:.2f} sd {latest.logs.std():.2f} ev {runtime.events:.2g} t {runtime.seconds:.2f}",
-                latest.survey.plan.score.coefficients.round(3)[:14],
-            )
-        if stale >= (1 if spread < 0.5 else 3) or runtime.exhausted:
+    deadline, events = runtime.events + _MOST_EVENTS * engine.patience, trial_events(settled)
+    good = _GOOD_SPREAD if engine.compiled else 2 * _GOOD_SPREAD
+
+    def attempt(score: Score) -> _Trial:
+        found = survey(engine, runtime, way, score, settled, 2 * events, known)
+        return _try(engine, runtime, found, settled, events, watched)
+
+    best = _try(engine, runtime, start, settled, events, watched)
+    if isinstance(engine.system, Network) and best.spread > good:
+        hint = slow_first(engine.system.table, way.score, settled.chains, -math.log(start.reached))
+        if hint is not None:
+            best = max(best, attempt(hint), key=lambda trial: trial.merit)
+    latest, stale = best, 0
+    for fits in range(_MOST_FITS):
+        if best.spread < good or runtime.events > deadline or _overdue(runtime):
             break
-        score = fit_score(latest.survey.plan.score, latest.climbs, latest.values, attempt > 0, runtime.rng)
+        if stale >= (1 if best.spread < 0.5 else 2):
+            if best.spread < 1 or events >= 16 * _EVENTS:
+                break
+            events, stale = 4 * events, 0  # too few lineages survive to learn from
+            best = latest = _try(engine, runtime, best.survey, settled, events, watched)
+        score = fit_score(latest.survey.plan.score, latest.climbs, latest.values, fits > 0, runtime.rng)
         if score is None:
             break
-        effort = pilot_effort(engine, settled, 2 * EVENTS, settled.chains.shape[1])
-        latest = _try(
-            engine,
-            runtime,
-            survey(engine, runtime, way, score, settled.chains, effort, known),
-            settled,
-            watched,
-        )
-        stale = 0 if latest.merit > best.merit + 0.15 or not attempt else stale + 1
+        latest = attempt(score)
+        stale = 0 if latest.merit > best.merit + 0.15 or not fits else stale + 1
         best = max(best, latest, key=lambda trial: trial.merit)
         if latest.merit < best.merit - 5:
             latest = best
     return best.survey.plan
 
 
-def _try(engine: Engine, runtime: Runtime, found: Survey, settled: Settled, watched: list[int]) -> _Trial:
+def _overdue(runtime: Runtime) -> bool:
+    """Whether the pilot must stop, to leave most of the budget to the estimate."""
+    return runtime.seconds_left < 0.6 * runtime.max_seconds or runtime.events_left < 0.6 * runtime.max_events
+
+
+def _try(
+    engine: Engine, runtime: Runtime, found: Survey, settled: Settled, events: float, watched: list[int]
+) -> _Trial:
     groups = np.array_split(settled.chains, _REPLICAS, axis=1)
     replicas = [
         Replica(Particles.at(g), seed) for g, seed in zip(groups, runtime.seeds(_REPLICAS), strict=True)
     ]
-    effort = pilot_effort(engine, settled, EVENTS, groups[0].shape[1])
+    effort = Effort.brief(events, groups[0].shape[1], settled.steps, engine.patience)
     climbs = climb(engine, runtime, found.plan, effort, replicas, keep=1, lineage=True)
     figures = np.abs([Figures.of(engine.ledger, one.totals[None]).values[watched] for one in climbs])
-    return _Trial(found, climbs, (figures ** (1 / len(watched))).prod(1))
-
-
-def _favour_rare_events(table: EventTable, score: Score, states: Floats) -> Score:
-    """Raise the score, in units of log probability, by the log odds against each event that is soon undone.
-
-    A failure of probability 1e-9 never shows in a pilot, yet may cause most of the cost. Once it raises the
-    score, the ladder follows it, and the fit learns how much it matters.
-    """
-    rates = table.offered(states) * table.fits(states)
-    for event in np.argsort(-rates.mean(1)):
-        change, enabled = table.change[event], rates[event] > 0
-        if not enabled.any() or not change.any():
-            continue
-        direction = change.clip(0) if (change > 0).any() else change
-        before = states[:, enabled]
-        after = before + change[:, None]
-        undoing = table.offered(after)[table.change @ direction < 0].sum(0)
-        alike = rates[table.change @ direction > 0][:, enabled].sum(0)
-        odds = np.median(alike / np.maximum(undoing, 1e-30 * alike))
-        shortfall = -math.log(odds) - np.median(score(after) - score(before))
-        if odds < _RARE_ODDS and shortfall > 1:
-            score = score.plus(shortfall * direction / (direction @ change))
-    return score
+    latest = _Trial(found, climbs, (figures ** (1 / len(watched))).prod(1))
+    if DEBUG:
+        print(
+            "   ",
+            found.plan.way.name,
+            len(found.plan.rungs),
+            f"mean {latest.values.mean():.3g} merit {latest.merit:.2f} sd {latest.logs.std():.2f} ev {runtime.events:.2g} t {runtime.seconds:.2f}",
+            *found.plan.score.coefficients.round(3)[:14],
+        )
+    return latest

@@ -18,6 +18,9 @@ from torchfv.runtime import State
 SAMPLED_SHARE = 0.012
 """The share of a rung's steps from which its exits are found. More would cost time and add little."""
 _MOST_SAMPLES = 2**14
+_PERIODS = 12
+_LONG = 400
+"""Excursions longer than this, as in stiff systems, get more events, not fewer particles."""
 
 
 class Rung(NamedTuple):
@@ -45,6 +48,11 @@ class Plan:
         """Plain chains that tally every cause."""
         way = whole(engine)
         return cls(way, way.score)
+
+    @property
+    def size(self) -> float:
+        """The events of a climb, as a multiple of `Effort.events`."""
+        return 1 + sum(rung.boost * max(rung.length / _LONG, 1.0) for rung in self.rungs)
 
     def levels(self, states: Floats) -> Ints:
         """The rung in whose band each state lies."""
@@ -74,12 +82,22 @@ class Effort:
     patience: int
     least_samples: int = 256
 
+    @classmethod
+    def brief(cls, events: float, chains: int, window: int, patience: int) -> Effort:
+        """For a pilot or a step of learning, from `chains` plain chains that decorrelate within `window`."""
+        return cls(events, max(math.ceil(2 * events / chains), window // 4), patience)
+
+    def steps(self, base: Rung) -> int:
+        """Of each plain chain. Jump chains are often periodic, and only whole periods give a fair average."""
+        steps = math.ceil(self.base_steps * base.boost)
+        return steps if steps < _PERIODS else round(steps / _PERIODS) * _PERIODS
+
     def walk(self, rung: Rung, starts: Particles, seed: int) -> Walk:
         if rung.floor == -math.inf:
-            steps, excursions = math.ceil(self.base_steps * rung.boost), 0
+            steps, excursions = self.steps(rung), 0
             events: float = steps * len(starts)
         else:
-            steps, excursions = self.patience, max(round(self.events * rung.boost / rung.length), 8)
+            steps, excursions = self.patience, math.ceil(self.events * rung.boost / min(rung.length, _LONG))
             events = excursions * rung.length
         samples = int(min(max(SAMPLED_SHARE * events, self.least_samples), _MOST_SAMPLES))
         return Walk(starts, seed, steps, excursions, 2 * samples, samples / (events * rung.density))

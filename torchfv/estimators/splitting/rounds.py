@@ -142,11 +142,9 @@ class _Run:
         """For each way, its next round as a multiple of all that it has had."""
         if verdict.required.any():
             return verdict.required
-        spent = sum(tally.events * len(tally.plan.rungs) for tally in self.tallies)
+        spent = sum(tally.events * tally.plan.size for tally in self.tallies)
         self.required_events = min(self.required_events, spent)
-        wanted = sum(
-            f * t.events * len(t.plan.rungs) for f, t in zip(verdict.secondary, self.tallies, strict=True)
-        )
+        wanted = sum(f * t.events * t.plan.size for f, t in zip(verdict.secondary, self.tallies, strict=True))
         room = _SECONDARY_EFFORT * self.required_events - spent
         return (
             verdict.secondary * min(room / wanted, 1.0)
@@ -156,7 +154,7 @@ class _Run:
 
     def extend(self, tally: Tally, events: float) -> None:
         """Add a round with up to `events` on each rung of each replica."""
-        rungs, each = sum(rung.boost for rung in tally.plan.rungs) + 1, self.chains.shape[2]
+        rungs, each = tally.plan.size, self.chains.shape[2]
         # A round is bounded, so that memory is, and so that budgets and interrupts are heard soon.
         most = min(1e9 if self.engine.compiled else 1e8, self._affordable()) / (REPLICAS * rungs)
         events = max(min(events, most, 1e6 if len(tally.plan.rungs) > 1 else math.inf), 100.0)

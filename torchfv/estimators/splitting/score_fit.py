@@ -66,7 +66,7 @@ def fit_score(
 
 def _gather(climbs: Sequence[Climb], values: Floats, rng: np.random.Generator) -> _Lineages | None:
     # A poor score leaves nearly all the value with one lucky replica; the root lets the others have a say.
-    says = np.sqrt(values / (values.max() or 1.0))
+    says = np.sqrt(values / values.max()) if values.any() else np.ones(len(values))
     depth = max(len(climb.lineage) for climb in climbs)
     rungs = []
     for rung in range(1, depth):

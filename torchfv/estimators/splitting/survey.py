@@ -10,9 +10,10 @@ import numpy as np
 from torchfv.engine.ledger import COST, TIME
 from torchfv.engine.score import Score
 from torchfv.engine.seam import Engine
-from torchfv.engine.walk import BACKGROUND, Particles, Trace
+from torchfv.engine.walk import BACKGROUND, Particles, Trace, Walk
 from torchfv.envs.network import Network
 from torchfv.envs.table import Floats
+from torchfv.estimators.splitting.burn_in import Settled
 from torchfv.estimators.splitting.climb import next_starts
 from torchfv.estimators.splitting.plan import Effort, Plan, Rung
 from torchfv.estimators.splitting.ways import Way
@@ -44,8 +45,8 @@ def survey(
     runtime: Runtime,
     way: Way,
     score: Score,
-    chains: Floats,
-    effort: Effort,
+    settled: Settled,
+    events: float,
     known: Floats | None = None,
 ) -> Survey:
     """Add rungs until the way's figures are behind or nothing lies higher.
@@ -54,6 +55,8 @@ def survey(
     """
     sought = [figure for figure in way.figures if known is None or known[figure] > 0]
     rarest = RAREST if known is None or not sought else max(1e-9 * known[sought].min(), RAREST)
+    chains = settled.chains
+    effort = Effort.brief(events, chains.shape[1], settled.steps, settled.steps // 6)
     plan, starts, rung = Plan(way, score), Particles.at(chains), Rung()
     rungs: list[Rung] = []
     totals = np.zeros((0, engine.ledger.size))
@@ -68,7 +71,7 @@ def survey(
         flow = starts.weights.sum() / (chains.shape[1] * effort.base_steps)
         if needed or flow < rarest or len(rungs) == _MOST_RUNGS or runtime.exhausted:
             break
-        rung = Rung(floor=rung.ceiling, length=rung.length if len(rungs) > 1 else effort.events / 256)
+        rung = Rung(floor=rung.ceiling, length=rung.length if len(rungs) > 1 else 10.0)
     rungs = rungs[: needed or len(rungs)]
     rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0, boost=1.0)
     span = rungs[-1].floor - rungs[0].ceiling if len(rungs) > 2 else math.inf
@@ -97,7 +100,9 @@ def _try_rung(
     """Scout without a ceiling, place it, and run again to find the exits."""
 
     def run(rung: Rung, effort: Effort) -> Trace:
-        walk = effort.walk(rung, starts, runtime.seeds(1)[0])
+        # Waiting for the last few excursions would take most of the time, and move no level.
+        patience = min(max(effort.patience, math.ceil(10 * rung.length)), engine.patience)
+        walk = replace(effort, patience=patience).walk(rung, starts, runtime.seeds(1)[0])
         return engine.walk(replace(plan.band(rung), score=plan.score), [walk])[0]
 
     scouting = replace(effort, events=effort.events / 2, least_samples=1024)
@@ -117,9 +122,18 @@ def _try_rung(
             break
         rung = rung._replace(boost=4 * rung.boost)
         trace = run(rung, effort)
+    if not len(trace.exits) and len(scout.visits):  # by bad luck, or at the top?
+        trace = replace(trace, exits=_exits_of(engine, runtime, plan, rung, scout.visits))
     if rung.floor > -math.inf:
         rung = rung._replace(length=trace.events / effort.walk(rung, starts, 0).excursions)
     return rung, trace
+
+
+def _exits_of(engine: Engine, runtime: Runtime, plan: Plan, rung: Rung, visits: Particles) -> Particles:
+    """The exits that one step from each of the visits makes."""
+    walk = Walk(visits, runtime.seeds(1)[0], steps=1, samples=len(visits))
+    exits = engine.walk(replace(plan.band(rung), edge=0.0), [walk])[0].exits
+    return replace(exits, weights=exits.weights * visits.weights[exits.origins])
 
 
 def _place_ceiling(rung: Rung, visits: Particles) -> Rung:

@@ -24,6 +24,9 @@ MOST_FROM_ONE = 0.4
 """Of the variance among replicas. With 32 normal ones, the highest accounts for more in 1 case of 400."""
 _HEADROOM = 1.25
 """Aim past the precision, so that a run seldom stops just because its spread happens to look small."""
+_FINEST = 0.1
+"""No interval claims less than this share of the wanted error: what is left of the burn-in is common to all
+replicas, so their spread does not show it."""
 _NEGLIGIBLE = 1e-4
 
 
@@ -59,10 +62,10 @@ def judge(engine: Engine, tallies: Sequence[Tally], rel_error: float) -> Verdict
     ledger = engine.ledger
     parts = [Figures.of(ledger, tally.totals) for tally in tallies]
     total = functools.reduce(operator.add, parts)
-    intervals = total.intervals()
+    intervals = total.intervals(_FINEST * rel_error)
     targets = list(range(2 + len(ledger.events), len(intervals)))
     blocking = [figure for figure in range(2, 2 + len(ledger.events)) if total.values[figure]]
-    if _is_free(engine):
+    if is_free(engine):
         intervals[COST_RATE] = intervals[COST_PER_ARRIVAL] = Interval(0.0, 0.0, 0.0)
         needed = targets or blocking
     else:
@@ -122,7 +125,7 @@ def _doubt(tally: Tally, part: Figures, matters: list[int], allowed: Floats) -> 
     return None
 
 
-def _is_free(engine: Engine) -> bool:
+def is_free(engine: Engine) -> bool:
     """Whether nothing can cost anything, whatever the state."""
     if not isinstance(engine.system, Network):
         return False
