@@ -16,7 +16,7 @@ from torchfv.envs.reach import move_changes, move_rates
 from torchfv.envs.table import EventTable, Floats
 from torchfv.estimators.fv_occupation import Occupation
 from torchfv.estimators.fv_sets import Direction
-from torchfv.estimators.splitting.verdict import MOST_FROM_ONE, _is_free
+from torchfv.estimators.splitting.verdict import MOST_FROM_ONE, is_free
 from torchfv.estimators.summary import COST_PER_ARRIVAL, COST_RATE, Figures
 from torchfv.results import Interval
 
@@ -42,7 +42,7 @@ def judge(engine: Engine, totals: Floats, unseen: Floats, rel_error: float) -> V
     ledger, figures = engine.ledger, Figures.of(engine.ledger, totals)
     intervals, first_target = figures.intervals(), 2 + len(ledger.events)
     needed = [COST_RATE, *range(first_target, len(intervals))]
-    if _is_free(engine):
+    if is_free(engine):
         intervals[COST_RATE] = intervals[COST_PER_ARRIVAL] = Interval(0.0, 0.0, 0.0)
         needed = needed[1:] or [figure for figure in range(2, first_target) if figures.values[figure]]
     if not figures.values[needed].all():
