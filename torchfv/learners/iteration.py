@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import statistics
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Iteration:
             "evidence": vars(Evidence.empty(self._shape.inputs)),
             "events_per_sample": 1000.0,
             "kept": None,
-            "bar": math.inf,
+            "bounds": [],
         }
 
     @property
@@ -115,13 +116,12 @@ class Iteration:
         return ["No decision was seen to change the cost, so nothing was learned; raise learner.effort."]
 
     def _keep_unless_worse(self, cost: Interval) -> None:
-        """The bar rises while it rejects, so that one lucky estimate cannot hold on to an old policy."""
-        state = self.state
-        if cost.value > state["bar"]:
-            state["bar"] += 0.03 * abs(state["bar"])
-        else:
-            state["kept"] = copy.deepcopy(dict(self.policy.state_dict()))
-            state["bar"] = cost.high if math.isfinite(cost.high) else math.inf
+        """Compare with the median of recent policies: a single rough estimate can be far too low."""
+        bounds = self.state["bounds"]
+        usual = statistics.median(bounds) if bounds else math.inf
+        if not cost.value > usual + 0.05 * abs(usual):
+            self.state["kept"] = copy.deepcopy(dict(self.policy.state_dict()))
+        self.state["bounds"] = [*bounds[-4:], cost.high if math.isfinite(cost.high) else math.inf]
 
     @torch.no_grad()
     def _margins(self, occasions: Occasions) -> Floats:
