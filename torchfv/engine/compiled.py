@@ -16,6 +16,7 @@ from torchfv.engine.program import Decisions, score_code, translate
 from torchfv.engine.seam import Gap, Step
 from torchfv.engine.walk import Band, Particles, Trace, Walk
 from torchfv.envs.network import Network
+from torchfv.envs.simulator import Simulator
 from torchfv.envs.table import Floats, Ints
 from torchfv.runtime import Item, Outcome, Runtime
 
@@ -25,6 +26,7 @@ _PAIRS_PER_TASK = 32 * LANES
 class CompiledEngine:
     """Runs a network under an affine or tabulated policy. Results do not depend on the number of threads."""
 
+    system: Network | Simulator
     compiled = True
     chains = LANES
     patience = 2**20
@@ -52,8 +54,12 @@ class CompiledEngine:
         starts, counters = one.starts, one.starts.counters
         program, score = self._program(band.causes, len(starts.marks)), self._score_code(band.score)
         job = walk.Job(
-            *map(float, (band.floor, band.ceiling, band.edge)),
-            *map(int, (one.steps, one.excursions, one.samples)),
+            float(band.floor),
+            float(band.ceiling),
+            float(band.edge),
+            int(one.steps),
+            int(one.excursions),
+            int(one.samples),
             float(one.sampling),
             int(one.seed),
         )

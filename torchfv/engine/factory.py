@@ -85,7 +85,7 @@ def _decisions(table: EventTable, policy: nn.Module) -> Decisions:
     sides = upper_bounds(table) + 1
     if sides.prod() > MAX_TABULATED_STATES:
         return Called()
-    states = np.indices(sides.astype(int), dtype=float).reshape(len(sides), -1)
+    states = np.indices([int(side) for side in sides], dtype=float).reshape(len(sides), -1)
     possible = (table.usage @ states <= table.capacity[:, None]).all(0)
     accepted = np.zeros((controlled, len(possible)))
     accepted[:, possible] = acceptance(policy, states[:, possible])

@@ -57,7 +57,7 @@ class EventTable:
     @cached_property
     def blockable(self) -> Bools:
         """The events that a limit or the policy can block."""
-        return self.controlled | (self.demand > 0).any(1)
+        return self.controlled | np.any(self.demand > 0, axis=1)
 
     @cached_property
     def arrival(self) -> Bools:

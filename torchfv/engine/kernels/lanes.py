@@ -31,7 +31,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def call(runtime: Runtime, compiled: Any, *arguments: Any) -> Any:
     """Call a kernel, compiling it or loading it from the cache off the clock."""
-    if not compiled.signatures:
+    if not compiled.overloads:
         with runtime.off_the_clock():
             compiled.compile(tuple(compiled.typeof_pyval(argument) for argument in arguments))
     return compiled(*arguments)

@@ -92,7 +92,7 @@ def _moments(traces: list[Trace]) -> tuple[Floats, Floats, Floats]:
 
 
 def _refuse_dead_ends(table: EventTable, chains: Floats) -> None:
-    moves = table.fits(chains) | (table.falls_back(chains) & table.on_block.any(1)[:, None])
+    moves = table.fits(chains) | (table.falls_back(chains) & np.any(table.on_block, axis=1)[:, None])
     stuck = np.flatnonzero(~((table.offered(chains) > 0) & moves).any(0))
     if len(stuck) and (chains[:, stuck[0]] != table.initial).any():
         state = describe(table, chains[:, stuck[0]])

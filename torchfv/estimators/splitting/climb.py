@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from torchfv.engine.ledger import COST, TIME, Ledger
+from torchfv.engine.ledger import TIME, Ledger
 from torchfv.engine.seam import Engine
 from torchfv.engine.walk import Particles, Trace
 from torchfv.envs.table import Floats, Ints
 from torchfv.estimators.splitting.plan import Effort, Plan
-from torchfv.estimators.splitting.sample import Sample
+from torchfv.estimators.splitting.sample import Sample, draw
 from torchfv.runtime import Runtime
+
+_LINEAGE_POINTS = 128
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,10 @@ class Replica:
 
 @dataclass(frozen=True)
 class Generation:
-    """The starts of a rung, and the share of the climb's costs and hits that descends from each."""
+    """A sample of a rung's starts, with their weights and the shares of the climb's value that they left."""
 
-    starts: Particles
+    states: Floats
+    weights: Floats
     shares: Floats
 
 
@@ -38,21 +41,85 @@ class Climb:
     """The blocks and time in targets among the totals."""
     chains: Floats
     sample: Sample
+    shares: Floats
+    """`[chain]`: the share of the climb's value that descends from each plain chain."""
     lineage: list[Generation]
-    """From the base up; only the base, unless the whole was asked for."""
+    """From the first rung up, if it was asked for."""
     starved: bool
     unfinished: bool
 
 
-@dataclass
+@dataclass(frozen=True)
+class _Stage:
+    """What is kept of a rung once it has run: little, since a replica holds all its rungs at once."""
+
+    size: int
+    starts: Particles | None
+    costs: Floats | None  # [start]
+    hits: Floats | None  # [start]
+    children: Ints
+    """For each start of the next rung, the start of this one from which it descends."""
+
+
 class _Ascent:
     """A replica on its way up."""
 
-    starts: Particles
-    seeds: list[int]
-    traces: list[Trace] = field(default_factory=list)
-    generations: list[Particles] = field(default_factory=list)
-    parents: list[Ints] = field(default_factory=list)
+    def __init__(self, replica: Replica, plan: Plan, keep: int, lineage: bool) -> None:
+        self.starts, self.keep, self.lineage = replica.chains, keep, lineage
+        self.rng = np.random.default_rng(replica.seed)
+        self.seeds: list[int] = self.rng.integers(2**63, size=len(plan.rungs)).tolist()
+        self.stages: list[_Stage] = []
+        self.totals: list[Floats] = []
+        self.kept: list[Floats] = []
+        self.ends: list[Particles] = []
+
+    def take(self, trace: Trace, ceiling: float) -> None:
+        level, starts = len(self.stages), self.starts
+        self.starts, children = next_starts(starts, trace, ceiling, base=not level)
+        costs, hits = (
+            np.bincount(trace.visits.origins, np.abs(worth), len(starts)) if worth.any() else None
+            for worth in (trace.costs, trace.hits)
+        )
+        self.stages.append(_Stage(len(starts), starts if self.lineage else None, costs, hits, children))
+        self.totals.append(trace.totals)
+        self.kept.append(Sample.pick(trace, level, self.keep, self.seeds[level]))
+        self.ends.append(trace.ends)
+
+    def finish(self, ledger: Ledger, plan: Plan, effort: Effort) -> Climb:
+        totals, shares = np.sum(self.totals, axis=0), self._shares()
+        sample = Sample(np.concatenate(self.kept, axis=1)).per_unit_time(totals[TIME])
+        totals /= effort.steps(plan.rungs[0]) * self.stages[0].size
+        pairs = zip(self.stages[1:], shares[1:], strict=True)
+        return Climb(
+            totals=totals,
+            hits=float(totals[ledger.blocked.start :].sum()),
+            chains=self.ends[0].states,
+            sample=sample,
+            shares=shares[0],
+            lineage=[self._generation(stage.starts, part) for stage, part in pairs if stage.starts],
+            starved=len(self.stages) < len(plan.rungs),
+            unfinished=any(len(ends) for ends in self.ends[1:]),
+        )
+
+    def _shares(self) -> list[Floats]:
+        """Pass the costs and hits back down the ladder. Each of the two, where it arose, counts for a half."""
+        cost = sum(stage.costs.sum() for stage in self.stages if stage.costs is not None)
+        hits = sum(stage.hits.sum() for stage in self.stages if stage.hits is not None)
+        kinds, shares = bool(cost) + bool(hits), [np.zeros(len(self.stages[-1].children))]
+        for stage in reversed(self.stages):
+            own = np.bincount(stage.children, shares[-1], stage.size).astype(float, copy=False)
+            for worth, total in ((stage.costs, cost), (stage.hits, hits)):
+                if worth is not None:
+                    own += worth / (kinds * total)
+            if not kinds and stage is self.stages[-1] and stage.starts:
+                own = stage.starts.weights / stage.starts.weights.sum()  # it died out, but shows the way up
+            shares.append(own)
+        return shares[:0:-1]
+
+    def _generation(self, starts: Particles, shares: Floats) -> Generation:
+        priorities = starts.weights / starts.weights.sum() + shares / (shares.sum() or 1.0)
+        kept, chances = draw(priorities, _LINEAGE_POINTS, self.rng)
+        return Generation(starts.states[:, kept], starts.weights[kept] / chances, shares[kept] / chances)
 
 
 def climb(
@@ -65,26 +132,18 @@ def climb(
     lineage: bool = False,
 ) -> list[Climb]:
     """Let every replica climb once, keeping about `keep` visits from each rung."""
+    bands = [plan.band(rung) for rung in plan.rungs]
 
     def work(batch: Sequence[Replica]) -> list[Climb]:
-        ascents = [
-            _Ascent(
-                replica.chains,
-                np.random.default_rng(replica.seed).integers(2**63, size=len(plan.rungs)).tolist(),
-            )
-            for replica in batch
-        ]
-        for index, rung in enumerate(plan.rungs):
+        ascents = [_Ascent(replica, plan, keep, lineage) for replica in batch]
+        for level, rung in enumerate(plan.rungs):
             alive = [ascent for ascent in ascents if len(ascent.starts)]
             if not alive:
                 break
-            walks = [effort.walk(rung, ascent.starts, ascent.seeds[index]) for ascent in alive]
-            for ascent, trace in zip(alive, engine.walk(plan.band(rung), walks), strict=True):
-                ascent.traces.append(trace)
-                ascent.generations.append(ascent.starts)
-                ascent.starts, parents = next_starts(ascent.starts, trace, rung.ceiling, base=not index)
-                ascent.parents.append(parents)
-        return [_finish(ascent, engine.ledger, plan, effort, keep, lineage) for ascent in ascents]
+            walks = [effort.walk(rung, ascent.starts, ascent.seeds[level]) for ascent in alive]
+            for ascent, trace in zip(alive, engine.walk(bands[level], walks), strict=True):
+                ascent.take(trace, rung.ceiling)
+        return [ascent.finish(engine.ledger, plan, effort) for ascent in ascents]
 
     return runtime.share(lambda mine: engine.spread(work, mine), replicas)
 
@@ -98,40 +157,3 @@ def next_starts(starts: Particles, trace: Trace, ceiling: float, base: bool) -> 
         return trace.exits, trace.exits.origins
     through = np.flatnonzero(starts.scores >= ceiling)
     return Particles.join([trace.exits, starts[through]]), np.concatenate([trace.exits.origins, through])
-
-
-def _finish(ascent: _Ascent, ledger: Ledger, plan: Plan, effort: Effort, keep: int, lineage: bool) -> Climb:
-    traces, base = ascent.traces, ascent.traces[0]
-    steps = effort.steps(plan.rungs[0]) * len(base.ends)
-    totals = np.sum([trace.totals for trace in traces], axis=0) / steps
-    generations = _genealogy(ascent)
-    return Climb(
-        totals=totals,
-        hits=float(totals[ledger.blocked.start :].sum()),
-        chains=base.ends.states,
-        sample=Sample.of(traces, keep, totals[TIME] * steps, ascent.seeds[0]),
-        lineage=generations if lineage else generations[:1],
-        starved=len(traces) < len(plan.rungs),
-        unfinished=any(len(trace.ends) for trace in traces[1:]),
-    )
-
-
-def _genealogy(ascent: _Ascent) -> list[Generation]:
-    """Pass the costs and hits back down the ladder. Each of the two, where it arose, counts for a half."""
-    cost = sum(np.abs(trace.costs).sum() for trace in ascent.traces if trace.totals[COST])
-    hits = sum(trace.hits.sum() for trace in ascent.traces)
-    kinds = max(bool(cost) + bool(hits), 1)
-    shares, generations = np.zeros(len(ascent.parents[-1])), []
-    # A climb that died out still shows which way was up: credit the last starts instead.
-    stranded = ascent.generations[-1] if not (cost or hits) and len(ascent.generations) > 1 else None
-    for starts, trace, parents in reversed(
-        list(zip(ascent.generations, ascent.traces, ascent.parents, strict=True))
-    ):
-        shares = np.bincount(parents, shares, len(starts)).astype(float, copy=False)
-        if starts is stranded:
-            shares = starts.weights / starts.weights.sum()
-        elif trace.totals[COST] or trace.hits.any():
-            own = np.abs(trace.costs) / (cost or 1.0) + trace.hits / (hits or 1.0)
-            shares += np.bincount(trace.visits.origins, own / kinds, len(starts))
-        generations.append(Generation(starts, shares))
-    return generations[::-1]

@@ -23,7 +23,7 @@ from torchfv.results import Estimate
 from torchfv.runtime import Runtime, State
 
 REPLICAS = 32
-FIRST_EVENTS = 20_000
+FIRST_EVENTS = 60_000
 _MOST_GROWTH = 8.0
 _SECONDARY_EFFORT = 3.0
 """Probabilities that are not required get at most this many times the events that the required ones took."""
@@ -56,7 +56,7 @@ def run_rounds(
         run.save()
         for tally, factor in zip(run.tallies, growth, strict=True):
             if factor and not runtime.exhausted:
-                run.extend(tally, max(min(factor, _MOST_GROWTH) * tally.events, FIRST_EVENTS))
+                run.extend(tally, max(min(factor, _MOST_GROWTH) * tally.events, FIRST_EVENTS / 2))
     runtime.forget("estimate")
     warnings = [run.warning] if run.warning else verdict.warnings(runtime)
     return report(
@@ -158,7 +158,7 @@ class _Run:
         # A round is bounded, so that memory is, and so that budgets and interrupts are heard soon.
         most = min(1e9 if self.engine.compiled else 1e8, self._affordable()) / (REPLICAS * rungs)
         events = max(min(events, most, 1e6 if len(tally.plan.rungs) > 1 else math.inf), 100.0)
-        slow = self.window * min(events / (4 * FIRST_EVENTS), 1.0)
+        slow = self.window * min(events / (2 * FIRST_EVENTS), 1.0)
         effort = Effort(events, math.ceil(max(2 * events / each, slow)), self.engine.patience)
         if self.marks:  # marks must look back a whole window, but grow noisier with every further step
             starts = self._run_in(self.window, self.marks)

@@ -22,22 +22,16 @@ class Sample:
 
     columns: Floats
 
-    @classmethod
-    def of(cls, traces: Sequence[Trace], keep: int, time: float, seed: int) -> Sample:
-        """At most `keep` visits from each rung, per unit of `time`."""
-        sizes = [len(trace.times) for trace in traces]
-        strides = [max(-(-size // keep), 1) for size in sizes]
-        picks = [slice(seed % stride, None, stride) for stride in strides]
-        parts = list(zip(traces, picks, strict=True))
-        counts = [len(range(size)[pick]) for size, pick in zip(sizes, picks, strict=True)]
-        scale = np.repeat(strides, counts) / (time or 1.0)
-        columns = [
-            scale * np.concatenate([trace.times[pick] for trace, pick in parts]),
-            scale * np.concatenate([trace.visits.weights[pick] for trace, pick in parts]),
-            np.repeat(np.arange(len(traces)), counts),
-            np.concatenate([trace.visits.rows[2:, pick] for trace, pick in parts], axis=1),
-        ]
-        return cls(np.vstack(columns))
+    @staticmethod
+    def pick(trace: Trace, level: int, keep: int, seed: int) -> Floats:
+        """The columns for at most `keep` of a rung's visits."""
+        stride = max(-(-len(trace.times) // keep), 1)
+        chosen = slice(seed % stride, None, stride)
+        carried = trace.visits.rows[2:, chosen]
+        columns = np.empty((_STATE + len(carried), carried.shape[1]))
+        columns[_TIME], columns[_VISITS] = stride * trace.times[chosen], stride * trace.visits.weights[chosen]
+        columns[_LEVEL], columns[_STATE:] = level, carried
+        return columns
 
     @classmethod
     def pool(cls, parts: Sequence[tuple[Sample, float]], counters: int, rng: np.random.Generator) -> Sample:
@@ -54,9 +48,10 @@ class Sample:
     def where(self, chosen: np.ndarray) -> Sample:
         return Sample(self.columns[:, chosen])
 
-    def per_unit_time(self) -> Sample:
+    def per_unit_time(self, time: float = 0.0) -> Sample:
+        """Divide by `time`, by default the sample's own."""
         columns = self.columns.copy()
-        columns[[_TIME, _VISITS]] /= columns[_TIME].sum() or 1.0
+        columns[[_TIME, _VISITS]] /= time or columns[_TIME].sum() or 1.0
         return Sample(columns)
 
     def buffer(self, counters: int) -> ParticleBuffer:

@@ -69,16 +69,16 @@ def _gather(climbs: Sequence[Climb], values: Floats, rng: np.random.Generator) -
     says = np.sqrt(values / values.max()) if values.any() else np.ones(len(values))
     depth = max(len(climb.lineage) for climb in climbs)
     rungs = []
-    for rung in range(1, depth):
+    for rung in range(depth):
         parts = [(c.lineage[rung], say) for c, say in zip(climbs, says, strict=True) if len(c.lineage) > rung]
-        weights = np.concatenate([part.starts.weights for part, _ in parts])
+        weights = np.concatenate([part.weights for part, _ in parts])
         shares = np.concatenate([part.shares * say for part, say in parts])
         flow, relevance = weights.sum(), shares.sum() / (says.sum() or 1.0)
         if relevance < 0.05:
             break
         weights, shares = weights / flow, shares / shares.sum()
         kept, chances = draw(weights + shares, max(_POINTS // depth, 200), rng)
-        states = np.concatenate([part.starts.states for part, _ in parts], axis=1)[:, kept]
+        states = np.concatenate([part.states for part, _ in parts], axis=1)[:, kept]
         weights, shares = weights[kept] / chances, shares[kept] / chances
         rungs.append(
             (states, weights / weights.sum(), shares / shares.sum(), np.log(relevance / flow), relevance)

@@ -54,7 +54,7 @@ def slow_first(table: EventTable, score: Score, chains: Floats, depth: float) ->
         return None
     coefficients = np.zeros_like(score.coefficients)
     for counter, pace in zip(counters, paces, strict=True):
-        values, rarity = _rarity(table, chains[:, :32], counter, depth / 2)
+        values, rarity = _rarity(table, chains[:, :32], int(counter), depth / 2)
         fitted = np.polynomial.polynomial.polyfit(values, rarity, min(len(values) - 1, 2))
         if _STIFF * pace <= paces.max():
             fitted = np.array([0, rarity[-1] - rarity[-2]])

@@ -51,7 +51,7 @@ class Tally:
         values = [events * (abs(one.totals[COST]) or one.hits) for one in climbs]
         self.unit = self.unit or max(values)
         for value, one in zip(values, climbs, strict=True):
-            descents = value / (self.unit or 1.0) * one.lineage[0].shares
+            descents = value / (self.unit or 1.0) * one.shares
             self.descent += float(descents.sum())
             self.descent_squared += float(descents @ descents)
         self.starved = float(np.mean([one.starved for one in climbs]))

@@ -27,6 +27,7 @@ _HEADROOM = 1.25
 _FINEST = 0.1
 """No interval claims less than this share of the wanted error: what is left of the burn-in is common to all
 replicas, so their spread does not show it."""
+_CLOSE = 0.06
 _NEGLIGIBLE = 1e-4
 
 
@@ -112,7 +113,9 @@ def _doubt(tally: Tally, part: Figures, matters: list[int], allowed: Floats) -> 
         return None
     if tally.starved > MOST_STARVED and tally.ancestors < 4 * FEWEST_ANCESTORS:
         return f"A rung of the ladder for {name} was starved in {tally.starved:.0%} of the replicas. {advice}"
-    if len(tally.plan.rungs) > 1 and tally.ancestors < FEWEST_ANCESTORS:
+    # On a long ladder all lineages merge by chance alone; that is harmless if the replicas still agree closely.
+    loose = (part.half_widths[matters] > _CLOSE * np.abs(part.values[matters])).any()
+    if len(tally.plan.rungs) > 1 and tally.ancestors < FEWEST_ANCESTORS and loose:
         return (
             f"The estimate for {name} descends from too few ancestors, about {tally.ancestors:.0f}. {advice}"
         )
