@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from torchfv.policies.call import probabilities
+from torchfv.policies.parametric import Linear
 from torchfv.policies.rule import AffineRule
 from torchfv.policies.shape import Shape
 
@@ -21,14 +22,17 @@ class Greedy(nn.Module):
         self.module = module
         self.shape = shape
 
+    @torch.no_grad()
     def forward(self, states: torch.Tensor) -> torch.Tensor:
-        with torch.no_grad():
-            chances = probabilities(self.module, states, self.shape.outputs)
-        if self.shape.exclusive:
-            chosen = nn.functional.one_hot(chances.argmax(1), self.shape.outputs)
+        if isinstance(self.module, Linear):
+            scores = self.module.logits(states).to(states.device)
         else:
-            chosen = chances >= 0.5
-        return chosen.to(torch.result_type(states, 1.0))
+            scores = probabilities(self.module, states, self.shape.outputs)
+            scores = scores if self.shape.exclusive else scores - 0.5
+        dtype = torch.result_type(states, 1.0)
+        if self.shape.exclusive:
+            return torch.zeros_like(scores, dtype=dtype).scatter_(1, scores.max(1, keepdim=True).indices, 1.0)
+        return (scores >= 0).to(dtype)
 
     def affine_rule(self) -> AffineRule | None:
         offer = getattr(self.module, "affine_rule", None)
