@@ -9,6 +9,7 @@ import torch
 from torchfv import InputError, evaluate
 from torchfv.api.evaluate import run_evaluate
 from torchfv.critics.reasa import REASA
+from torchfv.critics.temporal.simulator_runs import SimulatorRuns
 from torchfv.envs.chain import MarkovChain
 from torchfv.exact.chains import chain_values
 from torchfv.runtime import Observer, Runtime
@@ -61,6 +62,13 @@ def test_td_says_that_it_saw_no_rare_event():
     found = evaluate(Machine(1e-12), critic="td", max_events=5e4)
     assert not found.converged
     assert math.isnan(found.low[0])
+    assert "No rare event" in found.warnings[0]
+
+
+def test_td_does_not_wait_out_the_clock_for_an_event_that_will_not_come(monkeypatch):
+    monkeypatch.setattr(SimulatorRuns, "patience", 1e5)
+    found = evaluate(Machine(1e-12), critic="td", max_seconds=600, max_events=2e6)
+    assert found.events < 1e6
     assert "No rare event" in found.warnings[0]
 
 

@@ -54,7 +54,7 @@ def planning(data: dict[str, Any]) -> Figure:
             _band(axes, name, method["times"], mean + np.outer([0, -1, 1], deviation))
         axes.axhline(long_run, color="black", linestyle="--", linewidth=1, label="ten-year mean of the value")
         axes.axhline(initial, color="black", linestyle=":", linewidth=1, label="value on the first day")
-        axes.set(xlabel="ten-year episodes", ylim=(1.8 * long_run, 0.3 * long_run))
+        axes.set(xlabel="ten-year episodes", ylim=(1.8 * long_run, 0.2 * long_run))
         axes.set_title(f"{schedule.capitalize()} step sizes: mean ± deviation of the runs")
         axes.locator_params(axis="x", integer=True)
     panels[0].set_ylabel("learned value of the initial tree, $ billion")

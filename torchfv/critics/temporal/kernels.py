@@ -109,7 +109,7 @@ def _update(
     for entry in range(rows.start[row], rows.start[row + 1]):
         feature, amount = rows.feature[entry], rows.value[entry] * learner.trajectory_weight[run]
         norm += rows.value[entry] ** 2
-        learner.visits[run, feature] += 1
+        learner.visits[run, feature] += learner.trajectory_weight[run]
         if learner.traces[run, feature] == 0 and amount != 0:
             learner.traced[run, count] = feature
             count += 1
@@ -120,7 +120,8 @@ def _update(
     for slot in range(count):
         feature = learner.traced[run, slot]
         trace = learner.traces[run, feature]
-        learner.weights[run, feature] += gain * trace / (rule.step_delay + learner.visits[run, feature] - 1)
+        earlier = max(learner.visits[run, feature] - 1, 0.0)
+        learner.weights[run, feature] += gain * trace / (rule.step_delay + earlier)
         trace *= rule.discount * rule.trace_decay * weight
         if abs(trace) > NEGLIGIBLE_TRACE:
             learner.traced[run, kept] = feature

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 HORIZONS = 12
 """A trajectory is this many times 1 / (1 - discount) long, which leaves a weight of 6e-6 beyond its end."""
-BATCH = 1024
+BATCH = 2048
 FEWEST = 64
 ENOUGH_EVENTS = 30
 DECADES = 325

@@ -82,7 +82,9 @@ def learn(runs: Runs, runtime: Runtime, rel_error: float) -> Evaluation:
         history.append(_figures(runs, verdict))
         done = min(1.0, (rel_error / max(verdict.rel_error, rel_error)) ** 2)
         runtime.observer.progress("evaluate", len(history), done, history[-1])
-        if verdict.rel_error <= rel_error or last or runtime.exhausted or _stalled(runs, verdict, history):
+        if verdict.rel_error <= rel_error or last or runtime.exhausted:
+            break
+        if _stalled(runs, verdict, history) or _starved(runs, verdict, done):
             break
         runtime.save("temporal", {"history": history, "runs": runs.snapshot()})
     runtime.forget("temporal")
@@ -150,6 +152,14 @@ def _stalled(runs: Runs, verdict: Verdict, history: list[dict[str, float]]) -> b
     if not (runs.approximates and verdict.biased and len(history) > STALL_ROUNDS):
         return False
     return verdict.rel_error > STALL_RATIO * history[-1 - STALL_ROUNDS]["rel_error"]
+
+
+def _starved(runs: Runs, verdict: Verdict, done: float) -> bool:
+    """Whether rare events still go unseen after long, and the time allowed will not change that."""
+    runtime = runs.runtime
+    if verdict.warning is None or runtime.events < runs.patience / 2 or math.isinf(runtime.max_seconds):
+        return False
+    return runtime.seconds > done * runtime.max_seconds
 
 
 def _report(runs: Runs, verdict: Verdict, rel_error: float, history: list[dict[str, float]]) -> Evaluation:

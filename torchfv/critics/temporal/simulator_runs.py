@@ -44,6 +44,8 @@ class SimulatorRuns(Runs):
         if critic.tilts_every_transition:
             raise InputError("critic: asa needs the transition matrix of a MarkovChain; use reasa")
         self.probe = probe = Probe(simulator, runtime.rng)
+        self.steady_chance = min(1 - probe.discount, 0.5)
+        """At this chance of the rare event, a trajectory's growing weight just offsets its discount."""
         length = critic.episode_length or getattr(simulator, "episode_length", math.ceil(3 * probe.horizon))
         self.episode_length = check_integer("episode_length", length, 1)
         seen = self._pilot(int(min(self.episode_length, runtime.max_events / (4 * PILOT_TRAJECTORIES))))
@@ -86,9 +88,7 @@ class SimulatorRuns(Runs):
         )
 
     def check(self, weights: Floats, steps: int) -> Check:
-        learned = self.sampling_probabilities()
-        # Much above 1 - discount, the weights of a whole trajectory have no finite variance.
-        chance = 0.0 if learned is None else min(learned.mean(), 1 / self.probe.horizon)
+        chance = self.steady_chance if self.rule.floor else 0.0
         rollouts = Rollouts(self.probe, self.runtime, lambda states: self._values(states, weights), chance)
         return rollouts.measure(CHECK_SHARE * self.critic.runs * steps)
 
@@ -108,7 +108,7 @@ class SimulatorRuns(Runs):
         kept = [states]
         for left in reversed(range(steps)):
             true = self.probe.rare_probability(states)
-            states = self.probe.step(states, true, min(1 / self.probe.horizon, 0.5))[0]
+            states = self.probe.step(states, true, self.steady_chance)[0]
             if left % (1 + steps // PILOT_TIMES) == 0:
                 kept.append(states)
         self.pilot_events = steps * PILOT_TRAJECTORIES
