@@ -37,7 +37,8 @@ def explain_config_error(error: Exception) -> str:
         return f"{error.override.lstrip('+')}: not a valid key=value override ({first})"
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
-        return f"{group}: must be one of {', '.join(error.options)}, got {choice!r}"
+        extras = "; joblib and submitit are extras of torchfv" if group == "hydra/launcher" else ""
+        return f"{group}: must be one of {', '.join(error.options)}, got {choice!r}{extras}"
     if match := re.match(r"Could not override '(.*?)'", first):
         return f"{match[1]}: unknown key; --help lists the keys"
     if match := re.match(r"Ambiguous value for argument '\+*(.*)'", first):

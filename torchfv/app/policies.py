@@ -14,8 +14,8 @@ from torchfv.policies.shape import check_theta
 _OPTIONS = {
     "accept_all": (),
     "threshold": ("theta",),
-    "linear": ("features",),
-    "mlp": ("features", "hidden"),
+    "linear": ("features", "box"),
+    "mlp": ("features", "box", "hidden"),
     "stored": ("folder",),
 }
 _CLASSES = {"accept_all": "AcceptAll", "threshold": "Threshold", "linear": "Linear", "mlp": "MLP"}
