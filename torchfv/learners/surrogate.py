@@ -4,7 +4,6 @@ The loss is the sum over states x and choices a of flow(x, a) dQ(x, a) pi(a | x)
 the parameters (Mastropietro et al. 2023, eq. 6).
 """
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +16,6 @@ from torchfv.critics import Critic
 from torchfv.critics.coupling import Coupling
 from torchfv.engine.seam import Engine
 from torchfv.envs.table import Floats
-from torchfv.learners.budget import budget
 from torchfv.learners.occasions import Occasions, draw, normalised
 from torchfv.policies.call import probabilities
 from torchfv.results import Estimate
@@ -89,8 +87,8 @@ class Surrogate:
         """`[choice, particle]`: how each probability moves along a random direction of the parameters."""
         stand_in = torch.zeros_like(self._chances, requires_grad=True)
         slopes = _gradients((stand_in * self._chances).sum(), self._parameters, create_graph=True)
-        signs = [torch.from_numpy(np.asarray(rng.choice([-1.0, 1.0], slope.shape))) for slope in slopes]
-        along = sum((slope * sign.to(slope)).sum().cpu() for slope, sign in zip(slopes, signs, strict=True))
+        moves = [torch.from_numpy(rng.standard_normal(slope.shape)) for slope in slopes]
+        along = sum((slope * move.to(slope)).sum().cpu() for slope, move in zip(slopes, moves, strict=True))
         if not isinstance(along, Tensor) or not along.requires_grad:
             return np.zeros(self._flows.shape)
         return _gradients(along, [stand_in])[0].numpy()
@@ -108,7 +106,7 @@ def cost_gradient(engine: Engine, runtime: Runtime, estimate: Estimate, rel_erro
         return [torch.full_like(tensor, torch.nan) for tensor in parameters]
     effort = Effort(2**16, 2**24, rel_error / 2) if engine.compiled else Effort(2**14, 2**20, rel_error / 2)
     occasions = Occasions.of(engine, estimate.buffer, runtime.rng)
-    with torch.enable_grad(), budget(runtime, math.inf, math.inf):
+    with torch.enable_grad():
         gradient = Surrogate(engine, estimate, occasions, occasions.flows).gradient(
             Coupling(), runtime, {}, effort
         )
