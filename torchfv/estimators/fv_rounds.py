@@ -33,6 +33,8 @@ _MOST_GROWTH, _HEADROOM = 8.0, 1.4
 _HOPELESS, _LARGEST = 2**23, 2**26
 """The events in one run beyond which it stops growing: if it has seen nothing, and in any case."""
 _MOST_PARTICLES = 2**18
+_STEPS_PER_PARTICLE = 200
+"""A guess, by which the first round is made to fit a small budget."""
 
 
 def sample(options: FlemingViot, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
@@ -119,9 +121,8 @@ class _Rounds:
     def start(cls, runner: Runner, pool: Floats, burn_in: int) -> _Rounds:
         """Draw each replica's chains from `pool`, and run them until they are independent."""
         engine, runtime = runner.engine, runner.runtime
-        count = int(
-            np.clip(min(2**22, runtime.events_left / (8 * REPLICAS)) / burn_in, 1, runner.mover.chains)
-        )
+        affordable = runtime.events_left / (4 * REPLICAS)
+        count = int(np.clip(min(2**22, affordable / 2) / burn_in, 1, runner.mover.chains))
         picks = runtime.rng.integers(pool.shape[1], size=(REPLICAS, count))
         walks = [
             Walk(Particles.at(pool[:, row]), seed, burn_in)
@@ -130,18 +131,11 @@ class _Rounds:
         traces = runtime.share(
             lambda mine: engine.spread(lambda some: engine.walk(Band(), some), mine), walks
         )
-        steps = (
-            int(min(2 * (runner.arrivals or FIRST_STEPS // 2), runtime.events_left / (4 * REPLICAS))) // count
-        )
-        levels, _ = _pilot(
-            runner, pool, max(min(FIRST_STEPS, steps * count) // pool.shape[1], 1), runtime.rng
-        )
-        return cls(
-            runner,
-            _Progress(
-                np.array([trace.ends.states for trace in traces]), levels, max(steps, 1), runner.particles
-            ),
-        )
+        steps = int(min(2 * runner.arrivals if runner.arrivals else FIRST_STEPS, affordable))
+        particles = int(np.clip(affordable / _STEPS_PER_PARTICLE, 2, runner.particles))
+        levels, _ = _pilot(runner, pool, max(min(FIRST_STEPS, steps) // pool.shape[1], 1), runtime.rng)
+        chains = np.array([trace.ends.states for trace in traces])
+        return cls(runner, _Progress(chains, levels, max(steps // count, 1), particles))
 
     def advance(self, rel_error: float) -> bool:
         """Make one batch of runs and plan the next; return whether there is to be one."""

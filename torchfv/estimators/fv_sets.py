@@ -34,7 +34,8 @@ class Direction:
     score: Score
     edge: float = math.inf
     """The load from which on the cause is in full effect."""
-    target_cost: float | None = None
+    price: float | None = None
+    """The cost per unit time from there on; None if it comes from blocking the events that raise the load."""
 
 
 @dataclass(frozen=True)
@@ -126,10 +127,11 @@ def _height(score: Score, size: float, span: float, states: Floats) -> Floats:
 
 
 def directions(engine: Engine) -> list[Direction]:
-    """One for each limit, target and counter that the policy may stop; failing those, the score or the sum."""
+    """One for each limit, target and counter that the policy may stop; or else the score, or the sum."""
     system, counters = engine.system, len(engine.initial)
     found = _network_directions(system.table, engine.policy) if isinstance(system, Network) else []
-    return found or [Direction(Score.plain(getattr(system, "score", np.ones(counters)), counters))]
+    load = getattr(system, "score", np.ones(counters))
+    return found or [Direction(Score.plain(load, counters), price=0.0)]
 
 
 def _network_directions(table: EventTable, policy: nn.Module) -> list[Direction]:

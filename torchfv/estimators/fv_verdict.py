@@ -55,7 +55,7 @@ def judge(engine: Engine, totals: Floats, unseen: Floats, rel_error: float) -> V
     if spread > MOST_SPREAD or (lopsided & (squares.mean(0) > (rel_error / 2) ** 2)).any():
         doubts.append(f"The replicas disagree too widely for their mean and interval to be trusted. {ADVICE}")
         growth = max(1.5 * (spread / MOST_SPREAD) ** 2, 2.0)
-    if _SAFETY * unseen.sum() > rel_error * abs(totals[:, COST].sum()):
+    if COST_RATE in needed and _SAFETY * unseen.sum() > rel_error * abs(totals[:, COST].sum()):
         doubts.append(f"Much of the cost could lie in states that the particles did not reach. {ADVICE}")
         growth = max(growth, 4.0)
     return Verdict(intervals, error, doubts, growth)
@@ -73,12 +73,12 @@ def unseen_cost(engine: Engine, ways: Sequence[Direction], seen: Occupation) -> 
 def _beyond(table: EventTable, way: Direction, seen: Occupation, rates: Floats) -> float:
     """The price of a stay at the edge for each step onwards from the furthest states in one direction."""
     loads = way.score.loads(seen.states)
-    if way.target_cost is not None and loads.max() >= way.edge:
+    if way.price is not None and loads.max() >= way.edge:
         return 0.0
     furthest = loads == loads.max()
     top, rising = seen.where(furthest), way.score.loads(move_changes(table).T) > 0
     charges = (table.offered(top.states) * table.block_costs(top.states))[rising[: len(table.events)]]
-    price = charges.sum(0) if way.target_cost is None else way.target_cost
+    price = charges.sum(0) if way.price is None else way.price
     onwards = rates[rising][:, furthest].sum(0) * top.totals[TIME]
     return float((onwards * top.totals[TIME] / top.steps * np.abs(price)).sum())
 
