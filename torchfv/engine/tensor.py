@@ -93,8 +93,10 @@ class TorchEngine:
 
     @contextmanager
     def _running(self) -> Iterator[None]:
+        """On one thread: steps are too short for a second to help, and on a busy machine the threads' waiting
+        for each other at every call makes a run fifty times slower."""
         before = torch.get_num_threads()
-        torch.set_num_threads(self._runtime.threads)
+        torch.set_num_threads(1)
         try:
             with torch.no_grad():
                 yield

@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from torchfv.engine.factory import make_engine
-from torchfv.engine.score import LoadFunction
-from torchfv.engine.seam import Engine
 from torchfv.errors import InputError, check_integer
-from torchfv.estimators.splitting import pilot
-from torchfv.estimators.splitting.burn_in import Settled, settle
-from torchfv.estimators.splitting.plan import Effort, Plan
-from torchfv.estimators.splitting.quick import quick_report, quick_tally
-from torchfv.estimators.splitting.rounds import run_rounds
-from torchfv.estimators.splitting.survey import survey
-from torchfv.estimators.splitting.ways import Way, find_ways
-from torchfv.results import Estimate
-from torchfv.runtime import Runtime, State
 
-_QUICK_EVENTS = 20_000
-_QUICK_REPLICAS = 4
-_SAMPLES_BETWEEN_FITS = 20
+if TYPE_CHECKING:
+    from torchfv.engine.score import LoadFunction
+    from torchfv.engine.seam import Engine
+    from torchfv.results import Estimate
+    from torchfv.runtime import Runtime, State
 
 
 @dataclass(frozen=True)
@@ -52,56 +41,14 @@ class Ladder:
                 self, "max_burn_in", check_integer("estimator.max_burn_in", self.max_burn_in, 1)
             )
 
+    # The machinery is imported on use, so that bad options are refused without waiting for torch.
+
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
-        engine = self._able(engine, runtime)
+        from torchfv.estimators.splitting.drivers import ladder_estimate
 
-        def make_plan(way: Way, settled: Settled) -> Plan:
-            found = pilot.first_survey(
-                engine, runtime, way, settled, 2 * pilot.trial_events(settled), self.fit_score
-            )
-            return pilot.refine(engine, runtime, found, settled) if self.fit_score else found.plan
-
-        return run_rounds(
-            engine, runtime, rel_error, find_ways(engine, self.score), make_plan, self.max_burn_in
-        )
+        return ladder_estimate(self, engine, runtime, rel_error)
 
     def sample(self, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
-        engine = self._able(engine, runtime)
-        before = Settled(memory["chains"], memory["window"]) if memory else None
-        settled = settle(engine, runtime, self.max_burn_in or engine.patience // 8, before)
-        memory.update(chains=settled.chains, window=settled.steps)
-        memory.setdefault("ways", {})
-        ways = [] if settled.warning else find_ways(engine, self.score)
-        plans = [self._quick_plan(engine, runtime, way, settled, memory["ways"]) for way in ways]
-        groups = np.array_split(settled.chains, _QUICK_REPLICAS, axis=1)
-        effort = Effort.brief(_QUICK_EVENTS, groups[0].shape[1], settled.steps, engine.patience)
-        effort = replace(effort, least_samples=512)
-        tallies = [
-            quick_tally(engine, runtime, plan, effort, groups)[0] for plan in plans or [Plan.flat(engine)]
-        ]
-        for way, tally in zip(ways, tallies, strict=False):
-            memory["ways"][way.name]["poor"] = 0 < tally.ancestors < 8 and len(tally.plan.rungs) > 2
-        return quick_report(engine, runtime, tallies, settled.warning)
+        from torchfv.estimators.splitting.drivers import ladder_sample
 
-    def _quick_plan(
-        self, engine: Engine, runtime: Runtime, way: Way, settled: Settled, memory: State
-    ) -> Plan:
-        """Place the levels afresh, but fit the score only now and then, and only if it has served poorly."""
-        known = memory.setdefault(way.name, {"score": None, "poor": False, "wait": 0})
-        known["wait"] -= 1
-        if known["score"] is None:
-            found = pilot.first_survey(engine, runtime, way, settled, _QUICK_EVENTS, self.fit_score)
-        else:
-            score = replace(way.score, coefficients=known["score"])
-            found = survey(engine, runtime, way, score, settled, _QUICK_EVENTS)
-        plan = found.plan
-        if self.fit_score and known["poor"] and known["wait"] <= 0:
-            plan, known["wait"] = pilot.refine(engine, runtime, found, settled), _SAMPLES_BETWEEN_FITS
-        known["score"] = plan.score.coefficients if found.figures.any() else way.score.coefficients
-        return plan
-
-    def _able(self, engine: Engine, runtime: Runtime) -> Engine:
-        """An engine that can compute the score."""
-        if callable(self.score) and engine.compiled:
-            return make_engine(engine.system, engine.policy, runtime, calls_python=True)
-        return engine
+        return ladder_sample(self, engine, runtime, memory)

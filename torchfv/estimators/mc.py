@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from torchfv.engine.seam import Engine
 from torchfv.errors import check_integer
-from torchfv.estimators.splitting.plan import Effort, Plan
-from torchfv.estimators.splitting.quick import quick_report, quick_tally
-from torchfv.estimators.splitting.rounds import run_rounds
-from torchfv.results import Estimate
-from torchfv.runtime import Runtime, State
 
-_STEPS_PER_CHAIN = 1000
-_MOST_SAMPLES = 2**14
+if TYPE_CHECKING:
+    from torchfv.engine.seam import Engine
+    from torchfv.results import Estimate
+    from torchfv.runtime import Runtime, State
 
 
 @dataclass(frozen=True)
@@ -38,15 +32,11 @@ class MonteCarlo:
             )
 
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
-        plan = Plan.flat(engine)
-        return run_rounds(engine, runtime, rel_error, [plan.way], lambda *_: plan, self.max_burn_in)
+        from torchfv.estimators.splitting.drivers import plain_estimate
+
+        return plain_estimate(engine, runtime, rel_error, self.max_burn_in)
 
     def sample(self, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
-        chains = math.ceil(self.events / _STEPS_PER_CHAIN)
-        if "chains" not in memory:
-            states = np.repeat(engine.initial[:, None], chains, axis=1)
-            memory["chains"] = np.array_split(states, min(chains, 4), axis=1)
-        samples = min(self.events, _MOST_SAMPLES)
-        effort = Effort(self.events, math.ceil(self.events / chains), engine.patience, samples)
-        tally, memory["chains"] = quick_tally(engine, runtime, Plan.flat(engine), effort, memory["chains"])
-        return quick_report(engine, runtime, [tally], None)
+        from torchfv.estimators.splitting.drivers import plain_sample
+
+        return plain_sample(engine, runtime, memory, self.events)

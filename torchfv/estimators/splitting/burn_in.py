@@ -28,6 +28,7 @@ class Settled:
     steps: int
     """A window of several correlation times."""
     warning: str | None = None
+    drifts: bool = False
 
 
 def settle(engine: Engine, runtime: Runtime, max_steps: int | None, start: Settled | None = None) -> Settled:
@@ -60,7 +61,8 @@ def settle(engine: Engine, runtime: Runtime, max_steps: int | None, start: Settl
         if runaway or 2 * steps > limit or runtime.exhausted or runtime.events_left < 2 * steps * CHAINS:
             worst = int(np.argmax(np.where(unsettled, growth, -1)))
             name = f"counter {table.counters[worst]!r}" if table else f"coordinate {worst}"
-            return Settled(chains, steps, _warning(name, steps, steps >= 2**12 and growth[worst] > 1.3))
+            drifts = bool(steps >= 2**12 and growth[worst] > 1.3)
+            return Settled(chains, steps, _warning(name, steps, drifts), drifts)
         steps *= 2
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from torchfv.estimators.splitting.tally import Tally, report
 from torchfv.estimators.splitting.verdict import Verdict, judge
 from torchfv.estimators.splitting.ways import Way
 from torchfv.estimators.summary import COST_RATE
-from torchfv.results import Estimate
+from torchfv.results import Estimate, Interval
 from torchfv.runtime import Runtime, State
 
 REPLICAS = 32
@@ -38,12 +38,13 @@ def run_rounds(
     max_burn_in: int | None,
 ) -> Estimate:
     """Estimate with one ladder for each way."""
-    saved = runtime.restore("estimate")
-    run = (
-        _Run.resume(engine, runtime, ways, saved)
-        if saved
-        else _Run.start(engine, runtime, ways, make_plan, max_burn_in)
-    )
+    if saved := runtime.restore("estimate"):
+        run = _Run.resume(engine, runtime, ways, saved)
+    else:
+        runtime.observer.progress("estimate", 0, 0.0, {})
+        settled = settle(engine, runtime, max_burn_in)
+        plans = [Plan.flat(engine)] if settled.warning else [make_plan(way, settled) for way in ways]
+        run = _Run.start(engine, runtime, plans, settled)
     while True:
         for tally in run.tallies:
             if not tally.events:
@@ -51,71 +52,70 @@ def run_rounds(
         verdict = judge(engine, run.tallies, rel_error)
         run.announce(verdict)
         growth = run.growth(verdict)
-        if run.warning or runtime.exhausted or not growth.any():
+        if run.unsettled or runtime.exhausted or not growth.any():
             break
         run.save()
         for tally, factor in zip(run.tallies, growth, strict=True):
             if factor and not runtime.exhausted:
                 run.extend(tally, max(min(factor, _MOST_GROWTH) * tally.events, FIRST_EVENTS / 2))
     runtime.forget("estimate")
-    warnings = [run.warning] if run.warning else verdict.warnings(runtime)
-    return report(
-        engine, run.tallies, verdict.intervals, verdict.converged and not run.warning, warnings, runtime.rng
-    )
+    if run.unsettled:
+        return _doubtful(engine, runtime, run.tallies, verdict.intervals, run.unsettled)
+    warnings = verdict.warnings(runtime)
+    return report(engine, run.tallies, verdict.intervals, verdict.converged, warnings, runtime.rng)
 
 
+def _doubtful(
+    engine: Engine, runtime: Runtime, tallies: list[Tally], intervals: list[Interval], unsettled: Settled
+) -> Estimate:
+    """Chains that have not settled share a bias that their spread does not show, so they get no interval."""
+    warnings = [str(unsettled.warning)]
+    if math.isnan(intervals[COST_RATE].value):
+        warnings.append("The run saw no event with a cost, so it has no estimate.")
+    intervals = [Interval() if unsettled.drifts else Interval(interval.value) for interval in intervals]
+    return report(engine, tallies, intervals, False, warnings, runtime.rng)
+
+
+@dataclass
 class _Run:
-    def __init__(
-        self, engine: Engine, runtime: Runtime, tallies: list[Tally], chains: Floats, window: int
-    ) -> None:
-        self.engine, self.runtime, self.tallies, self.chains, self.window = (
-            engine,
-            runtime,
-            tallies,
-            chains,
-            window,
-        )
-        self.warning: str | None = None
-        self.rounds = 0
-        self.required_events = math.inf
-        system = engine.system
-        learns_rates = isinstance(system, Network) and any(
-            r.requires_grad for r in system.rate_tensors.values()
-        )
-        self.marks = len(system.table.events) if isinstance(system, Network) and learns_rates else 0
-        self._pace: tuple[int, float] = (runtime.events, runtime.seconds)
+    engine: Engine
+    runtime: Runtime
+    tallies: list[Tally]
+    chains: Floats  # [replica, counter, chain]
+    window: int
+    rounds: int = 0
+    required_events: float = math.inf
+    unsettled: Settled | None = None
 
     @classmethod
-    def start(
-        cls,
-        engine: Engine,
-        runtime: Runtime,
-        ways: Sequence[Way],
-        make_plan: Callable[[Way, Settled], Plan],
-        max_burn_in: int | None,
-    ) -> _Run:
-        runtime.observer.progress("estimate", 0, 0.0, {})
-        settled = settle(engine, runtime, max_burn_in)
-        if settled.warning:
-            plans, window = [Plan.flat(engine)], 0
-        else:
-            plans, window = [make_plan(way, settled) for way in ways], settled.steps
+    def start(cls, engine: Engine, runtime: Runtime, plans: list[Plan], settled: Settled) -> _Run:
+        """Deal the pilot's chains out to the replicas, and run them until they are independent."""
         affordable = min(2**24, runtime.events_left / (4 * REPLICAS)) / settled.steps
-        each = int(np.clip(affordable, 1 if runtime.events_left < math.inf else 16, engine.chains))
+        each = int(np.clip(affordable, 1, engine.chains))
         picks = runtime.rng.integers(settled.chains.shape[1], size=(REPLICAS, each))
         tallies = [Tally.empty(plan, REPLICAS, engine) for plan in plans]
-        run = cls(engine, runtime, tallies, settled.chains[:, picks].transpose(1, 0, 2), window)
-        run.warning = settled.warning
-        if window and not runtime.exhausted:
-            run.chains = np.array([chains.states for chains in run._run_in(window // 2, 0)])
+        run = cls(engine, runtime, tallies, settled.chains[:, picks].transpose(1, 0, 2), settled.steps)
+        if settled.warning:
+            run.window, run.unsettled = 0, settled
+        elif not runtime.exhausted:
+            run.chains = np.array([chains.states for chains in run._run_in(settled.steps // 2, 0)])
         return run
 
     @classmethod
     def resume(cls, engine: Engine, runtime: Runtime, ways: Sequence[Way], state: State) -> _Run:
         tallies = [Tally.from_state(way, part) for way, part in zip(ways, state["tallies"], strict=True)]
-        run = cls(engine, runtime, tallies, state["chains"], state["window"])
-        run.rounds, run.required_events = state["rounds"] - 1, state["required_events"]
-        return run
+        rounds = state["rounds"] - 1  # the saved round is judged and announced again
+        return cls(
+            engine, runtime, tallies, state["chains"], state["window"], rounds, state["required_events"]
+        )
+
+    @property
+    def marks(self) -> int:
+        """One for each event, if any rate requires a gradient."""
+        system = self.engine.system
+        if isinstance(system, Network) and any(rate.requires_grad for rate in system.rate_tensors.values()):
+            return len(system.table.events)
+        return 0
 
     def save(self) -> None:
         state = {
@@ -155,8 +155,9 @@ class _Run:
     def extend(self, tally: Tally, events: float) -> None:
         """Add a round with up to `events` on each rung of each replica."""
         rungs, each = tally.plan.size, self.chains.shape[2]
+        waiting = max(sum(not other.events for other in self.tallies), 1)
         # A round is bounded, so that memory is, and so that budgets and interrupts are heard soon.
-        most = min(1e9 if self.engine.compiled else 1e8, self._affordable()) / (REPLICAS * rungs)
+        most = min(1e9 if self.engine.compiled else 1e8, self._affordable() / waiting) / (REPLICAS * rungs)
         events = max(min(events, most, 1e6 if len(tally.plan.rungs) > 1 else math.inf), 100.0)
         slow = self.window * min(events / (2 * FIRST_EVENTS), 1.0)
         effort = Effort(events, math.ceil(max(2 * events / each, slow)), self.engine.patience)
@@ -173,11 +174,11 @@ class _Run:
 
     def _affordable(self) -> float:
         """The events that fit in the budgets, at the pace so far."""
-        runtime, (events, seconds) = self.runtime, self._pace
-        if runtime.team or runtime.events == events:  # a team's members must not go by their own clocks
-            return 0 if runtime.exhausted else runtime.events_left
-        pace = (runtime.events - events) / max(runtime.seconds - seconds, 1e-3)
-        return min(runtime.events_left, 1.2 * pace * runtime.seconds_left)
+        runtime = self.runtime
+        if runtime.max_seconds == math.inf:
+            return runtime.events_left
+        pace = runtime.events / max(runtime.max_seconds - runtime.seconds_left, 1e-3)
+        return min(runtime.events_left, 1.05 * pace * runtime.seconds_left)
 
     def _run_in(self, steps: int, marks: int) -> list[Particles]:
         seeds = self.runtime.seeds(REPLICAS)

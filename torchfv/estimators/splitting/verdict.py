@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -62,7 +60,7 @@ class Verdict:
 def judge(engine: Engine, tallies: Sequence[Tally], rel_error: float) -> Verdict:
     ledger = engine.ledger
     parts = [Figures.of(ledger, tally.totals) for tally in tallies]
-    total = functools.reduce(operator.add, parts)
+    total = sum(parts[1:], parts[0])
     intervals = total.intervals(_FINEST * rel_error)
     targets = list(range(2 + len(ledger.events), len(intervals)))
     blocking = [figure for figure in range(2, 2 + len(ledger.events)) if total.values[figure]]

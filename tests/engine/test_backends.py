@@ -1,0 +1,159 @@
+"""Both backends against the plain array semantics of the event table."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchfv import InputError, Network
+from torchfv.engine.factory import make_engine
+from torchfv.engine.ledger import COST, TIME, accrual_rates
+from torchfv.engine.score import Score
+from torchfv.engine.walk import Band, Causes, Particles, Walk
+from torchfv.envs import loss_network, mm1k, mm1k_control
+from torchfv.envs.reach import move_changes, move_rates
+from torchfv.exact.network import solve
+from torchfv.policies import AcceptAll, Threshold
+from torchfv.policies.call import acceptance
+from torchfv.policies.rule import AffineRule
+from torchfv.runtime import Runtime
+
+both = pytest.mark.parametrize("backend", ["numba", "torch"])
+
+
+class Logistic(torch.nn.Module):
+    """Runs as a rule or, without one, from a table."""
+
+    def __init__(self, controlled, rule):
+        super().__init__()
+        self.weight, self.bias = -np.linspace(0.2, 1, 2 * controlled).reshape(-1, 2), np.full(controlled, 1.5)
+        self.rule = rule
+
+    def forward(self, states):
+        return torch.sigmoid(states @ torch.tensor(self.weight.T) + torch.tensor(self.bias))
+
+    def affine_rule(self):
+        return AffineRule(self.weight, self.bias, "logistic") if self.rule else None
+
+
+def busy_network(rng):
+    """Every feature of the format at once, with random numbers."""
+    rates, size = rng.uniform(0.2, 3, 6).tolist(), int(rng.integers(5, 9))
+    return Network(
+        counters={"a": 0, "b": 0},
+        limits={
+            "own": {"usage": {"a": 1}, "capacity": size - 1},
+            "shared": {"usage": {"a": 1, "b": 2}, "capacity": size + 2},
+        },
+        events={
+            "one": {"rate": rates[0], "change": {"a": 1}, "block_cost": 2, "controlled": True},
+            "batch": {"rate": rates[1], "change": {"a": 3}, "block_cost": 5, "on_block": {"b": 1}},
+            "pass": {
+                "rate": rates[2],
+                "per": "a",
+                "servers": 2,
+                "change": {"a": -1, "b": 1},
+                "on_block": {"a": -1},
+                "block_cost": 3,
+                "controlled": True,
+            },
+            "pair": {"rate": rates[3], "change": {"a": -2}},
+            "leave": {"rate": rates[4], "per": "b", "change": {"b": -1}},
+        },
+        targets={"skewed": {"usage": {"a": 1, "b": -1}, "at_least": 3, "cost": rates[5]}},
+        holding_costs={"b": 0.5},
+    )
+
+
+def engine_for(network, policy=None, backend="auto", **settings):
+    return make_engine(network, policy or AcceptAll(network), Runtime(backend=backend, threads=1, **settings))
+
+
+@both
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 10**6), kind=st.sampled_from(["all", "ramp", "rule", "table"]))
+def test_a_step_accrues_what_the_table_says(backend, seed, kind):
+    network = busy_network(np.random.default_rng(seed))
+    policy = {"all": AcceptAll(network), "ramp": Threshold(network, [2.3, 0.6])}.get(kind) or Logistic(
+        2, kind == "rule"
+    )
+    states = solve(network).states
+    accepted = acceptance(policy, states)
+    step = engine_for(network, policy, backend).step(states, seed)
+    rates = move_rates(network.table, states, accepted)
+    assert step.totals == pytest.approx(
+        accrual_rates(network.table, states, accepted) / rates.sum(0), rel=1e-8
+    )
+    made = ((step.states - states).T[None] == move_changes(network.table)[:, None]).all(2)
+    assert (made & (rates > 0)).any(0).all()
+
+
+@both
+def test_moves_are_drawn_in_proportion_to_their_rates(backend):
+    network, size = loss_network(9, [3, 2], [1, 0.25], [1, 1]), 200_000
+    jumps = engine_for(network, backend=backend).step(np.tile([[2.0], [4.0]], size), 1).states - [[2], [4]]
+    for counter, sign, rate in ((0, 1, 3), (1, 1, 2), (0, -1, 2), (1, -1, 1)):
+        chance = rate / 8
+        assert (jumps[counter] == sign).mean() == pytest.approx(chance, abs=4 * (chance / size) ** 0.5)
+
+
+@both
+def test_disjoint_causes_add_up_to_the_whole(backend):
+    network = busy_network(np.random.default_rng(0))
+    engine = engine_for(network, Threshold(network, [2.3, 0.6]), backend)
+    walk = Walk(Particles.at(solve(network).states), 1, steps=1)
+    causes = [Causes(limits=frozenset([limit])) for limit in range(2)]
+    causes += [Causes(rejections=frozenset([0, 2])), Causes(targets=frozenset([0]), holding=True)]
+    parts = sum(engine.walk(Band(causes=cause), [walk])[0].totals for cause in causes)
+    whole = engine.walk(Band(), [walk])[0].totals
+    assert parts[COST] == pytest.approx(whole[COST])
+    assert parts[engine.ledger.blocked] == pytest.approx(whole[engine.ledger.blocked])
+
+
+@both
+def test_a_rung_passes_on_the_exact_flow(backend):
+    """In a queue of load r, the flow into level 14 is r^4 times that into level 10."""
+    starts = Particles.at(np.array([[10.0]]))
+    starts.rows[0] = 10
+    band = Band(Score.plain(np.ones(1), 1), 9.5, 13.5, edge=4.0)
+    walks = [Walk(starts, seed, 10**6, excursions=1500, samples=200, sampling=0.5) for seed in range(64)]
+    traces = engine_for(mm1k(capacity=200), backend=backend).walk(band, walks)
+    flows = np.array([trace.exits.weights.sum() for trace in traces])
+    times = np.array([trace.totals[TIME] for trace in traces])
+    assert flows.mean() == pytest.approx(0.7**4, abs=4 * flows.std() / 8)
+    assert times.mean() == pytest.approx(sum(0.7**k for k in range(4)), abs=4 * times.std() / 8)
+    assert not any(len(trace.ends) for trace in traces)
+
+
+@both
+def test_coupled_copies_give_the_difference_of_values(backend):
+    network = mm1k_control()
+    policy, size = Threshold(network, 16.5), 20_000
+    gap = engine_for(network, policy, backend).couple(
+        np.full((1, size), 17.0), np.full((1, size), 16.0), 3, 10**5
+    )
+    values = solve(network, policy).values(np.array([[17.0, 16.0]]))
+    assert gap.met.all()
+    assert gap.cost.mean() == pytest.approx(values[0] - values[1], abs=4 * gap.cost.std() / size**0.5)
+
+
+@both
+def test_pairs_that_have_not_met_are_reported(backend):
+    gap = engine_for(mm1k(), backend=backend).couple(np.array([[30.0]]), np.array([[5.0]]), 0, 3)
+    assert not gap.met.any()
+
+
+def test_auto_falls_back_on_torch_and_numba_says_why():
+    network = loss_network(50, [1] * 8, [1] * 8, [1] * 8)
+    policy = torch.nn.Sequential(torch.nn.Linear(8, 8), torch.nn.Sigmoid())
+    assert engine_for(network).compiled
+    assert not engine_for(network, policy).compiled
+    with pytest.raises(InputError, match="backend: numba cannot run a general policy"):
+        engine_for(network, policy, "numba")
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "abacus", "meta"])
+def test_an_absent_device_is_refused(device):
+    with pytest.raises(InputError, match=f"^device: '{device}' is not available[^\n]*$"):
+        engine_for(mm1k(), device=device)
