@@ -77,7 +77,7 @@ def test_training_that_is_killed_and_stopped_ends_as_an_unbroken_run(cli, result
 
 
 def test_a_raised_budget_lets_a_run_converge(cli, result_of):
-    cli(*ESTIMATE, "max_events=1e7", "hydra.run.dir=run")
+    cli(*ESTIMATE, "max_events=3e6", "hydra.run.dir=run")
     assert not result_of("run")["converged"]
     before = files_of("run")
     assert "raise its budget" in cli("resume=run").err

@@ -24,6 +24,14 @@ def test_a_sweep_ends_with_one_table_even_if_a_job_fails(cli):
     assert rows[1]["error"].startswith("env.capacity: must be at least 1")
 
 
+def test_a_job_that_crashes_is_a_row_of_the_table(cli):
+    Path("fragile.py").write_text("import torchfv\ndef queue(n): return torchfv.envs.mm1k(capacity=6 // n)")
+    keys = ("task=estimate", "estimator=exact", "env._target_=fragile.queue", "hydra.job.chdir=true")
+    assert cli("-m", *keys, "env.n=0,1").code == 1
+    crashed, good = table()
+    assert crashed["error"].startswith("ZeroDivisionError") and good["converged"] == "True"
+
+
 def test_a_sweep_of_nothing_but_bad_input_leaves_no_folder(cli):
     assert cli(*SWEEP, "env.bogus=1,2").code == 2
     assert not Path("outputs").exists()

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 TRAIN = Path(__file__).parents[2] / "train.py"
-KEYS = ("task=estimate", "env=mm1k", "rel_error=0.01", "threads=1")
+KEYS = ("env.x_ref=6", "policy.theta=8.1", "rel_error=0.2", "threads=1")
 DIES_AT_THE_FIRST_CHECKPOINT = """
 import os
 from torchfv.app.main import main

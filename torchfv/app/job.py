@@ -4,6 +4,8 @@ import dataclasses
 import os
 import shlex
 import sys
+import traceback
+from contextlib import chdir
 from pathlib import Path
 
 import yaml
@@ -13,7 +15,7 @@ from omegaconf import DictConfig
 
 from torchfv.app.folder import CONFIG, OVERRIDES, RunFolder, shown
 from torchfv.app.messages import BAD_INPUT, FAILED, complain, explain_os_error
-from torchfv.app.overrides import unresolved
+from torchfv.app.overrides import GROUPS, unresolved
 from torchfv.app.settings import Settings, read_settings
 from torchfv.app.signals import Interrupted, Signals
 from torchfv.app.sweep import record_job
@@ -27,6 +29,8 @@ class Job:
     """What Hydra knows about the run."""
 
     folder: Path
+    origin: str
+    """Where the command was given, which `hydra.job.chdir` may have left."""
     overrides: list[str]
     experiment: str | None
     in_sweep: bool
@@ -36,6 +40,7 @@ class Job:
         hydra = unresolved(HydraConfig.get())
         return cls(
             Path(hydra["runtime"]["output_dir"]),
+            hydra["runtime"]["cwd"],
             hydra["overrides"]["task"],
             hydra["runtime"]["choices"].get("experiment"),
             hydra["mode"] == RunMode.MULTIRUN,
@@ -57,6 +62,11 @@ def run_job(config: DictConfig) -> int:
             code, error = FAILED, explain_os_error(cause) + _how_to_resume(job)
         except TeamError as cause:
             code, error = FAILED, f"{cause}{_how_to_resume(job)}"
+        except Exception as cause:
+            if not job.in_sweep:
+                raise
+            traceback.print_exc()
+            code, error = FAILED, f"{type(cause).__name__}: {cause}"
         except Interrupted:
             assert signals.received
             message = f"stopped by {signals.received.name}{_how_to_resume(job)}"
@@ -67,10 +77,13 @@ def run_job(config: DictConfig) -> int:
 
 
 def _run(config: DictConfig, job: Job, signals: Signals) -> None:
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # For the user's simulators, policies, features and scores.
+    if job.origin not in sys.path:
+        sys.path.append(job.origin)  # For the user's simulators, policies, features and scores.
     given = [line.lstrip("+~").partition("=")[0] for line in job.overrides]
-    settings = read_settings(config, given, job.experiment)
+    with chdir(job.origin):
+        settings = read_settings(config, given, job.experiment)
+    for group in sorted(set(given) & set(GROUPS) - {"task", *settings.groups_used}):
+        print(f"note: this run has no {group}, so the choice of one has no effect", file=sys.stderr)
     if rank() > 0:
         from torchfv.app.runner import assist
 

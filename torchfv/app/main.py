@@ -23,7 +23,9 @@ def main() -> None:
     """Run the command line in `sys.argv`."""
     # Hydra then raises its errors, in place of printing them over several lines.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    # Importing torch makes a million lasting objects, and looking for cycles among them takes a second.
+    # Threads that spin while they wait make torch ten times slower on a busy machine, as in a sweep.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    # Importing torch makes a million lasting objects, and looking for cycles among them is slow.
     gc.set_threshold(200_000)
     sys.argv[1:] = translate(sys.argv[1:])
     try:
