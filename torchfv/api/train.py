@@ -14,7 +14,7 @@ from torch import nn
 
 from torchfv.api.estimate import run_estimate
 from torchfv.critics import CRITICS, Critic
-from torchfv.engine.factory import make_engine
+from torchfv.engine.factory import check_system, make_engine
 from torchfv.envs.network import Network
 from torchfv.envs.simulator import Simulator
 from torchfv.errors import InputError, check_number
@@ -74,7 +74,7 @@ def train(
     backend: str = "auto",
     device: str = "cpu",
     threads: int | None = None,
-    max_seconds: float | None = None,
+    max_seconds: float | None = 900,
     max_events: float | None = None,
 ) -> Training:
     """Learn the policy that makes `system` cheapest.
@@ -88,7 +88,7 @@ def train(
         rel_error: the wanted half-width of the final cost's 95% interval, over its value.
         seed: one seed gives one result.
         backend, device, threads: where the simulation runs.
-        max_seconds, max_events: budgets. Learning may use 70% of each, so that its result is still evaluated.
+        max_seconds, max_events: budgets. Learning may use 70% of each; the rest is for evaluation.
     """
     runtime = Runtime(
         seed=seed,
@@ -121,6 +121,7 @@ def run_train(
 ) -> Training:
     """`train`, with its methods built and a runtime that may hold a run to resume."""
     check_number("rel_error", rel_error, 0, 1, strict=True)
+    check_system(system)
     if not isinstance(policy, nn.Module):
         raise InputError(f"policy: must be a torch.nn.Module, got {type(policy).__name__}")
     start = copy.deepcopy(policy).eval()
@@ -188,7 +189,7 @@ def _baseline(
     runtime: Runtime,
     state: State,
 ) -> Interval:
-    """A rough cost rate, for a bounded number of events: a baseline may be unstable, or never cost anything."""
+    """A rough cost rate, for a bounded number of events, since a baseline may well be unstable."""
     least = 2e8 if make_engine(system, policy, runtime).compiled else 3e7
     events = state["mark"] + max(least, 0.1 * sum(update_from(row).events for row in state["history"]))
     share = _BUDGET_SHARES[name]

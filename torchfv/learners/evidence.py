@@ -34,7 +34,8 @@ class Evidence:
     def of(cls, decisions: Decisions, differences: Floats) -> Evidence:
         against = np.zeros(len(decisions)) if decisions.against is None else decisions.against
         keys = np.column_stack([decisions.states.T, decisions.choices, against])
-        return cls(keys, np.maximum(-differences, 0), np.maximum(differences, 0))
+        sums = differences * decisions.samples
+        return cls(keys, np.maximum(-sums, 0), np.maximum(sums, 0))
 
     def __len__(self) -> int:
         return len(self.keys)

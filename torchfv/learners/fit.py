@@ -12,7 +12,7 @@ from torchfv.policies.call import probabilities
 from torchfv.policies.parametric import Linear
 from torchfv.policies.shape import Shape
 
-_ITERATIONS = 60
+_ITERATIONS = 100
 _DECAY = 1e-5
 _AFFINE_DECAY = 1e-9
 """A built-in policy's affine part is all but free, so the rest only corrects it and rare states follow it."""
@@ -38,7 +38,7 @@ class CrossEntropy:
         self._choices = torch.from_numpy(rows * shape.outputs + choices)
         self._against = torch.from_numpy(rows * shape.outputs + against)
         size = evidence.favour + evidence.oppose
-        # Each event is a problem of its own, whose costs may be on any scale; actions compete with each other.
+        # Each event is a problem of its own, on its own scale; actions compete with each other.
         weights = normalised(size) if shape.exclusive else size / np.bincount(choices, size)[choices]
         self._favour = torch.from_numpy(weights * (evidence.favour / size))
         self._oppose = torch.from_numpy(weights * (evidence.oppose / size))

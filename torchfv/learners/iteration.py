@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchfv.critics import Critic, Decisions
+from torchfv.critics import Critic, Decisions, Differences
 from torchfv.critics.branches import Branches
+from torchfv.critics.rarity import Rarity
 from torchfv.engine.seam import Engine
 from torchfv.envs.table import Floats
 from torchfv.errors import InputError
@@ -29,15 +30,19 @@ from torchfv.runtime import Runtime, State
 if TYPE_CHECKING:
     from torchfv.learners.improvement import Improvement
 
-_LEAST_UPDATES, _MOST_UPDATES = 24, 48
+_LEAST_UPDATES = 24
+_MOST_UPDATES = {True: 48, False: 32}
+"""On the compiled backend and off it."""
 _PATIENCE = 10
 _CALM = 0.005
 """An update is calm if the decisions that it reversed are worth less than this share of the cost."""
-_EVENTS = {True: 1e6, False: 1.5e5}
-"""The critic's events for each of the policy's outputs in the first update, compiled and not."""
+_EVENTS = {True: 5e5, False: 1.5e5}
+"""The critic's events for each of the policy's outputs in the first update."""
 _GROWTH, _GROWING_UPDATES = 1.1, 40
 _DECISIONS = 8192
 """About the most decisions that one update prices."""
+_LARGEST = 3.0
+"""A difference that is surely larger than this many units has no more say for that."""
 
 
 class Iteration:
@@ -53,10 +58,12 @@ class Iteration:
         self.state: State = {
             "updates": 0,
             "calm": 0,
+            "compiled": True,
             "unmet": 0.0,
             "critic": {},
             "evidence": vars(Evidence.empty(self._shape.inputs)),
             "events_per_sample": 1000.0,
+            "cost": 1.0,
             "kept": None,
             "bounds": [],
         }
@@ -71,36 +78,28 @@ class Iteration:
         updates = self.state["updates"]
         if self._options.updates:
             return updates / self._options.updates
-        return max(updates / _MOST_UPDATES, min(updates / _LEAST_UPDATES, self.state["calm"] / _PATIENCE))
+        settled = min(updates / _LEAST_UPDATES, self.state["calm"] / _PATIENCE)
+        return max(updates / _MOST_UPDATES[self.state["compiled"]], settled)
 
     def update(self, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime) -> float:
         state = self.state
         if state["updates"]:
             self._keep_unless_worse(estimate.cost_rate)
-        state["updates"] += 1
+        state["updates"], state["compiled"] = state["updates"] + 1, engine.compiled
         if not len(estimate.buffer):
             return 0.0
         occasions = Occasions.of(engine, estimate.buffer, runtime.rng)
         margins = self._margins(occasions)
         drawn = self._choose(engine, occasions, margins, runtime)
-        differences = self._price(engine, estimate, critic, runtime, drawn.decisions)
-        newer = Evidence.of(
-            drawn.decisions, differences / self._units(drawn.decisions) * drawn.decisions.samples
-        )
-        # Early policies differ most from the last, so what was said of them fades fastest.
-        decay = state["updates"] / (state["updates"] + 4)
-        evidence = Evidence(**state["evidence"]).joined(newer, decay, runtime.rng)
-        state["evidence"] = vars(evidence)
-        if runtime.exhausted:
-            return 0.0
-        norm = (
-            fit(self.policy, self._parameters, CrossEntropy(self.policy, self._shape, evidence))
-            if len(evidence)
-            else 0.0
-        )
+        found = self._price(engine, estimate, critic, runtime, drawn.decisions)
+        units = self._units(engine, estimate, occasions, drawn.decisions)
+        evidence = self._record(drawn.decisions, found, units, runtime.rng)
+        norm = 0.0
+        if len(evidence) and not runtime.exhausted:
+            norm = fit(self.policy, self._parameters, CrossEntropy(self.policy, self._shape, evidence))
         place = drawn.decisions.choices, drawn.particles
         reversed_ = ((margins >= 0) != (self._margins(occasions) >= 0))[place]
-        worth = (occasions.flows[place] / drawn.chances * np.abs(differences)) @ reversed_
+        worth = (occasions.flows[place] / drawn.chances * np.abs(found.values)) @ reversed_
         state["calm"] = 0 if worth > _CALM * abs(estimate.cost_rate.value) else state["calm"] + 1
         return norm
 
@@ -147,18 +146,42 @@ class Iteration:
 
     def _price(
         self, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime, decisions: Decisions
-    ) -> Floats:
+    ) -> Differences:
         if not len(decisions):
-            return np.zeros(0)
+            return Differences(np.zeros(0), np.zeros(0))
         before = runtime.events
         found = critic.differences(engine, runtime, estimate, decisions, self.state["critic"])
         self.state["events_per_sample"] = max((runtime.events - before) / int(decisions.samples.sum()), 10.0)
         self.state["unmet"] = found.unmet
-        return found.values
+        return found
 
-    def _units(self, decisions: Decisions) -> Floats:
-        """The charge for a rejection, which may grow by orders of magnitude from state to state."""
-        if self._table is None:
-            return np.ones(len(decisions))
-        charges = Branches.of(self._table, decisions).charge
-        return np.where(charges > 0, charges, 1.0)
+    def _record(
+        self, decisions: Decisions, found: Differences, units: Floats, rng: np.random.Generator
+    ) -> Evidence:
+        limits = _LARGEST + 3 * found.errors / units
+        newer = Evidence.of(decisions, (found.values / units).clip(-limits, limits))
+        # Early policies differ most from the last, so what was said of them fades fastest.
+        decay = self.state["updates"] / (self.state["updates"] + 4)
+        evidence = Evidence(**self.state["evidence"]).joined(newer, decay, rng)
+        self.state["evidence"] = vars(evidence)
+        return evidence
+
+    def _units(
+        self, engine: Engine, estimate: Estimate, occasions: Occasions, decisions: Decisions
+    ) -> Floats:
+        """The size of a difference that is in doubt, which spans many orders of magnitude between states.
+
+        That is the charge for a rejection. Without one, it is the difference that would double the cost if
+        it were lost at every decision as rare as this one.
+        """
+        charges = Branches.of(self._table, decisions).charge if self._table else np.zeros(len(decisions))
+        if charges.all():
+            return charges
+        cost = abs(estimate.cost_rate.value)
+        if cost > 0:
+            self.state["cost"] = cost
+        rarity = Rarity(engine.system, estimate.buffer)(decisions.states)
+        flows = (
+            occasions.flows.sum(1)[decisions.choices] if self._table else estimate.buffer.visits.sum().item()
+        )
+        return np.where(charges > 0, charges, self.state["cost"] * np.exp(rarity) / flows)

@@ -31,7 +31,7 @@ class Session(Protocol):
 
     policy: nn.Module
     state: State
-    """All that it remembers besides the weights. `state["unmet"]` is the critic's last share of cut samples."""
+    """All that it remembers besides the weights. Its "unmet" is that of the critic's last answer."""
 
     @property
     def acting(self) -> nn.Module:
@@ -149,7 +149,7 @@ def _warnings(session: Session, updates: int) -> list[str]:
         warnings = session.doubts()
     if session.state["unmet"] > _TOLERATED_UNMET:
         warnings.append(
-            f"{session.state['unmet']:.1%} of the coupled pairs in the last update had not met when they were "
-            "stopped, which biases learning; raise critic.max_steps, and check that the system is stable."
+            f"{session.state['unmet']:.1%} of the coupled pairs in the last update were stopped before they "
+            "met, which biases learning; raise critic.max_steps, and check that the system is stable."
         )
     return warnings

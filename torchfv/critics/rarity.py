@@ -1,0 +1,47 @@
+"""How far out in the stationary tail a state lies, read off a buffer."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from torchfv.buffer import ParticleBuffer
+from torchfv.engine.score import Score
+from torchfv.envs.network import Network
+from torchfv.envs.table import Floats
+
+_CELLS = 1024
+
+
+class Rarity:
+    """-log P(load >= the state's load), for whichever limit, target or score makes this largest.
+
+    It rises about as the log of the chance of going on to a costly state does.
+    """
+
+    def __init__(self, system: Any, buffer: ParticleBuffer) -> None:
+        self._loads = _loads(system, buffer.states.shape[1])
+        loads, weights = self._loads(buffer.states.numpy().T), buffer.weights.numpy()
+        self._lowest = loads.min(1, keepdims=True)
+        spans = loads.max(1, keepdims=True) - self._lowest
+        self._scale = (_CELLS - 1) / np.where(spans > 0, spans, np.inf)
+        masses = np.array([np.bincount(cells, weights, _CELLS) for cells in self._cells(loads)])
+        self._table = -np.log(np.maximum(masses[:, ::-1].cumsum(1)[:, ::-1], 1e-300))
+
+    def __call__(self, states: Floats) -> Floats:
+        """`[particle]`, for `states` `[counter, particle]`."""
+        rows = zip(self._table, self._cells(self._loads(states)), strict=True)
+        return np.max([row.take(cells) for row, cells in rows], axis=0)
+
+    def _cells(self, loads: Floats) -> np.ndarray:
+        return ((loads - self._lowest) * self._scale + 0.5).clip(0, _CELLS - 1).astype(np.intp)
+
+
+def _loads(system: Any, counters: int) -> Callable[[Floats], Floats]:
+    """A function from `[counter, particle]` to `[load, particle]`."""
+    if isinstance(system, Network):
+        usage = np.vstack([system.table.usage, system.table.target_usage])
+        return partial(np.matmul, usage if len(usage) else np.ones((1, counters)))
+    score = Score.plain(getattr(system, "score", None) or np.ones(counters), counters)
+    return lambda states: score.loads(states)[None]
