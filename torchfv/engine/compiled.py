@@ -102,6 +102,6 @@ class CompiledEngine:
         parts = self.spread(
             lambda tasks: [run(*task) for task in tasks], list(zip(firsts, seeds, strict=True))
         )
-        gaps, met, events = zip(*parts, strict=True)
+        gaps, met, lefts, rights, events = zip(*parts, strict=True)
         self._runtime.spend(sum(events))
-        return Gap(np.concatenate(gaps), np.zeros(size), np.concatenate(met))
+        return Gap(np.hstack(gaps), np.zeros(size), np.hstack(met), np.hstack(lefts), np.hstack(rights))

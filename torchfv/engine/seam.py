@@ -39,6 +39,9 @@ class Gap:
     time: Floats
     """Zero for networks, whose copies share a clock. A value difference is cost - cost rate * time."""
     met: Bools
+    left: Floats
+    right: Floats
+    """`[counter, pair]`: where the copies stand, if they have not met."""
 
 
 class Engine(Protocol):

@@ -69,6 +69,7 @@ class TorchEngine:
         with self._running():
             gaps = torch.zeros(2, size, dtype=torch.float64, device=self._device)
             met = torch.ones(size, dtype=torch.bool, device=self._device)
+            ends = torch.zeros(2, *left.shape, dtype=torch.float64, device=self._device)
             for first in range(0, size, 4 * WIDTH):
                 part = slice(first, first + 4 * WIDTH)
                 x, y = self._work(left[:, part], mover.height), self._work(right[:, part], mover.height)
@@ -85,8 +86,9 @@ class TorchEngine:
                     if not len(pairs):
                         break
                 met[pairs] = False
+                ends[:, :, pairs] = torch.stack([x.states, y.states])
         time, cost = gaps.cpu().numpy()
-        return Gap(cost, time, met.cpu().numpy())
+        return Gap(cost, time, met.cpu().numpy(), *ends.cpu().numpy())
 
     def _work(self, states: Floats, height: int) -> Work:
         return Work.at(torch.tensor(np.ascontiguousarray(states, float), device=self._device), height)

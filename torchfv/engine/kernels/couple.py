@@ -13,7 +13,7 @@ _AGE, _APART = LOAD, SCORE
 
 @kernel
 def couple(program: Program, left: Floats, right: Floats, seed: int, max_steps: int) -> tuple:
-    """Return each pair's difference in cost, whether it met, and the number of events.
+    """Return each pair's difference in cost, whether it met, where its copies end, and the events.
 
     A pair shares one clock, on which each move ticks at the larger of its two rates.
     """
@@ -33,11 +33,13 @@ def couple(program: Program, left: Floats, right: Floats, seed: int, max_steps: 
             if (x[_APART, i] == 0) | (x[_AGE, i] >= max_steps):
                 pair = int(x[ORIGIN, i])
                 gaps[pair], met[pair] = x[GAP, i], x[_APART, i] == 0
+                for counter in range(counters):
+                    left[counter, pair], right[counter, pair] = x[STATE + counter, i], y[STATE + counter, i]
                 n -= 1
                 x[GAP, i], x[_AGE, i] = x[GAP, n], x[_AGE, n]
                 for row in range(ORIGIN, STATE + counters):
                     x[row, i], y[row, i] = x[row, n], y[row, n]
-    return gaps, met, 2 * drawn
+    return gaps, met, left, right, 2 * drawn
 
 
 @kernel
