@@ -160,6 +160,7 @@ def test_odd_paths_are_taken_literally(cli, result_of, monkeypatch):
         ("env.x_ref=[1", "env.x_ref=[1: not a valid"),
         ("seed=1,2", "--multirun"),
         ("env.x_ref=${nothing}", "env.x_ref: Interpolation"),
+        ("env.file=examples/networks/repair_pool.yaml", "use task=estimate"),
         ("env=gamblers_ruin", "use task=evaluate"),
         ("env._target_=no.Such", "env._target_: cannot import"),
         ("env._target_=examples.routing.Routing env.bogus=1", "env.bogus: unknown key"),

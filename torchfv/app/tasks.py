@@ -13,6 +13,7 @@ from torchfv.app.settings import Settings
 from torchfv.app.systems import build_system, check_arguments, locate
 from torchfv.critics import CRITICS
 from torchfv.critics.values import VALUE_CRITICS
+from torchfv.envs.network import Network
 from torchfv.errors import InputError
 from torchfv.estimators import ESTIMATORS
 from torchfv.learners import LEARNERS, default_learner
@@ -53,6 +54,8 @@ def _estimate(settings: Settings, system: Any) -> Plan:
 
 
 def _train(settings: Settings, system: Any) -> Plan:
+    if isinstance(system, Network) and not system.table.controlled.any():
+        raise InputError("task: train needs an event with controlled: true; use task=estimate")
     make_policy = plan_policy(settings, system)
     critic = _method("critic", CRITICS, settings.critic, "coupling")
     estimator = _method("estimator", ESTIMATORS, settings.estimator, "ladder")
