@@ -116,6 +116,30 @@ def test_limits_and_thresholds_are_counted_once(backend):
     assert_converges_on_the_truth(network, Threshold(network, [3, 5]), backend=backend)
 
 
+class Rule(torch.nn.Module):
+    def __init__(self, accepts):
+        super().__init__()
+        self.accepts = accepts
+
+    def forward(self, states):
+        return self.accepts(*states.T)[:, None].to(states)
+
+
+@pytest.mark.parametrize(
+    "accepts", [lambda x, y: x + y < 19, lambda x, y: (x < 19) & (y < 15), lambda x, y: (x < 7) | (y < 9)]
+)
+def test_a_policy_may_reject_in_any_direction(accepts):
+    events = {
+        "a": arrive("x", 0.4, controlled=True),
+        "on": move("x", "y", 1.5, servers=1, on_block={"x": -1}),
+        "go": serve("y", 1),
+    }
+    network = Network({"x": 0, "y": 0}, events, room(x=30, y=20))
+    found = torchfv.estimate(network, Rule(accepts), rel_error=0.1)
+    assert found.converged
+    assert_holds(found.cost_rate, solve(network, Rule(accepts)).cost_rate)
+
+
 def test_intervals_cover_and_the_mean_is_unbiased():
     network, runs = loss_network(14, [2, 0.5], [1, 0.3], [1, 10]), 40
     exact = solve(network).cost_rate

@@ -17,7 +17,7 @@ EVEN = 1 + 0.3 * np.sin(np.arange(32))
 
 def verdict(costs, **changes):
     engine = make_engine(mm1k(), AcceptAll(mm1k()), Runtime())
-    way, ones = find_ways(engine, None)[0], np.ones(len(costs))
+    way, ones = find_ways(engine, None, np.zeros((1, 1)))[0], np.ones(len(costs))
     totals = np.column_stack([ones, 1e-9 * costs, ones, ones, 1e-9 * costs])
     healthy = {"events": 1e5, "descent": 1.0, "descent_squared": 1e-3}
     return judge(engine, [Tally(Plan(way, way.score, (Rung(), Rung())), totals, **healthy | changes)], 0.2)

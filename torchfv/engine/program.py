@@ -155,6 +155,7 @@ class _Translator(_Writer):
         self.moves = self.rows(len(table.events) + len(self.fallbacks))
         self.decisions = self.rows(int(table.controlled.sum()) if isinstance(policy, Called) else 0)
         self.ignored = self.rows()
+        self.inside: int | None = None
         self.entries: dict[int, Floats] = {ONE: np.eye(1, self.ledger.size)[0]}
         self.hits: list[int] = []
 
@@ -260,8 +261,21 @@ class _Translator(_Writer):
             self.emit(BLOCK, move, *check)
         if decided:
             acceptance = self._decide(int(table.controlled[:event].sum()))
-            self.emit(REJECT, move, acceptance, blocked if rejections else self.ignored)
+            if rejections and self.causes.region:
+                self._reject_in_region(move, acceptance, blocked)
+            else:
+                self.emit(REJECT, move, acceptance, blocked if rejections else self.ignored)
         return blocked
+
+    def _reject_in_region(self, move: int, acceptance: int, blocked: int) -> None:
+        if self.inside is None:
+            self.inside = self.rows()
+            self.emit(FILL, self.inside, p=1.0)
+            for weights, bound in self.causes.region:
+                self.emit(AT_LEAST, self.inside, self.weighted(np.array(weights)), p=1.0, q=bound)
+        self.emit(FILL, self.ignored)
+        self.emit(REJECT, move, acceptance, self.ignored)
+        self.emit(PRODUCT, blocked, self.ignored, self.inside, q=1.0)
 
     def _decide(self, index: int) -> int:
         """Return the row that holds the acceptance probability of a controlled event."""

@@ -70,6 +70,8 @@ class Causes:
     rejections: frozenset[int] = frozenset()
     targets: frozenset[int] = frozenset()
     holding: bool = False
+    region: tuple[tuple[tuple[float, ...], float], ...] = ()
+    """Pairs (weights, bound): rejections are tallied only where every `weights @ x >= bound`."""
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,29 +28,59 @@ from torchfv.runtime import Runtime, State
 if TYPE_CHECKING:
     from torchfv.estimators.ladder import Ladder
 
+_MINOR = 1e-5
 _QUICK_EVENTS = 20_000
 _QUICK_REPLICAS = 4
+_QUICK_AXES = 4
 _SAMPLES_BETWEEN_FITS = 20
 _POOR_ANCESTORS = 8
 _STEPS_PER_CHAIN = 1000
 _MOST_PLAIN_SAMPLES = 2**14
 
 
+@dataclass(frozen=True)
+class _LadderPlanner:
+    ladder: Ladder
+    engine: Engine
+    runtime: Runtime
+
+    def ways(self, chains: Floats) -> list[Way]:
+        return find_ways(self.engine, self.ladder.score, chains)
+
+    def plans(self, settled: Settled) -> list[Plan]:
+        engine, runtime, fit = self.engine, self.runtime, self.ladder.fit_score
+        events = 2 * pilot.trial_events(settled)
+        surveys = [
+            pilot.first_survey(engine, runtime, w, settled, events, fit) for w in self.ways(settled.chains)
+        ]
+        total = sum(np.abs(found.figures) for found in surveys)
+        plans = []
+        for found in surveys:
+            if found.plan.way.precaution and (np.abs(found.figures) <= _MINOR * total).all():
+                plans.append(replace(found.plan, minor=True))
+            else:
+                plans.append(pilot.refine(engine, runtime, found, settled) if fit else found.plan)
+        return plans
+
+
+@dataclass(frozen=True)
+class _FlatPlanner:
+    plan: Plan
+
+    def ways(self, chains: Floats) -> list[Way]:
+        return [self.plan.way]
+
+    def plans(self, settled: Settled) -> list[Plan]:
+        return [self.plan]
+
+
 def ladder_estimate(ladder: Ladder, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
     engine = _able(ladder, engine, runtime)
-
-    def make_plan(way: Way, settled: Settled) -> Plan:
-        events = 2 * pilot.trial_events(settled)
-        found = pilot.first_survey(engine, runtime, way, settled, events, ladder.fit_score)
-        return pilot.refine(engine, runtime, found, settled) if ladder.fit_score else found.plan
-
-    ways = find_ways(engine, ladder.score)
-    return run_rounds(engine, runtime, rel_error, ways, make_plan, ladder.max_burn_in)
+    return run_rounds(engine, runtime, rel_error, _LadderPlanner(ladder, engine, runtime), ladder.max_burn_in)
 
 
 def plain_estimate(engine: Engine, runtime: Runtime, rel_error: float, max_burn_in: int | None) -> Estimate:
-    plan = Plan.flat(engine)
-    return run_rounds(engine, runtime, rel_error, [plan.way], lambda *_: plan, max_burn_in)
+    return run_rounds(engine, runtime, rel_error, _FlatPlanner(Plan.flat(engine)), max_burn_in)
 
 
 def ladder_sample(ladder: Ladder, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
@@ -66,7 +96,7 @@ def ladder_sample(ladder: Ladder, engine: Engine, runtime: Runtime, memory: Stat
         tally, _ = _climb_once(engine, runtime, Plan.flat(engine), effort, groups)
         return _rough_report(engine, runtime, [tally], [settled.warning])
     tallies = []
-    for way in find_ways(engine, ladder.score):
+    for way in find_ways(engine, ladder.score, settled.chains, _QUICK_AXES):
         known = memory["ways"].setdefault(way.name, {"score": None, "poor": False, "wait": 0})
         plan = _quick_plan(engine, runtime, way, settled, known, ladder.fit_score)
         tallies.append(_climb_once(engine, runtime, plan, effort, groups)[0])

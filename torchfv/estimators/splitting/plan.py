@@ -42,6 +42,8 @@ class Plan:
     way: Way
     score: Score
     rungs: tuple[Rung, ...] = (Rung(),)
+    minor: bool = False
+    """Whether its survey found next to nothing, so that a small first round will do."""
 
     @classmethod
     def flat(cls, engine: Engine) -> Plan:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -29,26 +30,29 @@ _SECONDARY_EFFORT = 3.0
 """Probabilities that are not required get at most this many times the events that the required ones took."""
 
 
+class Planner(Protocol):
+    def ways(self, chains: Floats) -> list[Way]:
+        """The ways, given typical states."""
+
+    def plans(self, settled: Settled) -> list[Plan]:
+        """A plan for each of them."""
+
+
 def run_rounds(
-    engine: Engine,
-    runtime: Runtime,
-    rel_error: float,
-    ways: Sequence[Way],
-    make_plan: Callable[[Way, Settled], Plan],
-    max_burn_in: int | None,
+    engine: Engine, runtime: Runtime, rel_error: float, planner: Planner, max_burn_in: int | None
 ) -> Estimate:
     """Estimate with one ladder for each way."""
     if saved := runtime.restore("estimate"):
-        run = _Run.resume(engine, runtime, ways, saved)
+        run = _Run.resume(engine, runtime, planner.ways(saved["typical"]), saved)
     else:
         runtime.observer.progress("estimate", 0, 0.0, {})
         settled = settle(engine, runtime, max_burn_in)
-        plans = [Plan.flat(engine)] if settled.warning else [make_plan(way, settled) for way in ways]
+        plans = [Plan.flat(engine)] if settled.warning else planner.plans(settled)
         run = _Run.start(engine, runtime, plans, settled)
     while True:
         for tally in run.tallies:
             if not tally.events:
-                run.extend(tally, FIRST_EVENTS)
+                run.extend(tally, FIRST_EVENTS / (16 if tally.plan.minor else 1))
         verdict = judge(engine, run.tallies, rel_error)
         run.announce(verdict)
         growth = run.growth(verdict)
@@ -82,6 +86,8 @@ class _Run:
     runtime: Runtime
     tallies: list[Tally]
     chains: Floats  # [replica, counter, chain]
+    typical: Floats
+    """The pilot's chains, from which the ways were found."""
     window: int
     rounds: int = 0
     required_events: float = math.inf
@@ -94,7 +100,8 @@ class _Run:
         each = int(np.clip(affordable, 1, engine.chains))
         picks = runtime.rng.integers(settled.chains.shape[1], size=(REPLICAS, each))
         tallies = [Tally.empty(plan, REPLICAS, engine) for plan in plans]
-        run = cls(engine, runtime, tallies, settled.chains[:, picks].transpose(1, 0, 2), settled.steps)
+        chains = settled.chains[:, picks].transpose(1, 0, 2)
+        run = cls(engine, runtime, tallies, chains, settled.chains, settled.steps)
         if settled.warning:
             run.window, run.unsettled = 0, settled
         elif not runtime.exhausted:
@@ -106,7 +113,14 @@ class _Run:
         tallies = [Tally.from_state(way, part) for way, part in zip(ways, state["tallies"], strict=True)]
         rounds = state["rounds"] - 1  # the saved round is judged and announced again
         return cls(
-            engine, runtime, tallies, state["chains"], state["window"], rounds, state["required_events"]
+            engine,
+            runtime,
+            tallies,
+            state["chains"],
+            state["typical"],
+            state["window"],
+            rounds,
+            state["required_events"],
         )
 
     @property
@@ -121,6 +135,7 @@ class _Run:
         state = {
             "tallies": [tally.state() for tally in self.tallies],
             "chains": self.chains,
+            "typical": self.typical,
             "window": self.window,
             "rounds": self.rounds,
             "required_events": self.required_events,

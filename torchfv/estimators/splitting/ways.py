@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from torchfv.engine.ledger import Ledger
 from torchfv.engine.score import LoadFunction, Score
 from torchfv.engine.seam import Engine
 from torchfv.engine.walk import Causes
 from torchfv.envs.network import Network
-from torchfv.envs.table import EventTable, Floats
+from torchfv.envs.table import EventTable, Floats, Ints
 from torchfv.errors import InputError, check_number
 from torchfv.policies.accept_all import AcceptAll
+from torchfv.policies.rule import AffineRule
+
+_NEARLY_PARALLEL = 0.95
+_LEAST_SPREAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,20 @@ class Way:
     """The probabilities among `Figures` to which it can add."""
     open_ended: bool = False
     """Whether costs may lie anywhere along the score, not only where its probabilities arise."""
+    precaution: bool = False
+    """Whether it only checks a direction in which a policy might reject."""
 
 
-def find_ways(engine: Engine, given: Mapping[str, float] | LoadFunction | None) -> list[Way]:
-    """One way for each direction of load, or a single one along the score that the user has `given`."""
+def find_ways(
+    engine: Engine,
+    given: Mapping[str, float] | LoadFunction | None,
+    chains: Floats,
+    most_axes: int | None = None,
+) -> list[Way]:
+    """One way for each direction of load, or a single one along the score that the user has `given`.
+
+    `chains` are typical states. With more counters than `most_axes`, none gets a way as a mere precaution.
+    """
     counters, system = len(engine.initial), engine.system
     if not isinstance(system, Network):
         if isinstance(given, Mapping):
@@ -38,12 +50,21 @@ def find_ways(engine: Engine, given: Mapping[str, float] | LoadFunction | None) 
         load = given or getattr(system, "score", None) or np.ones(counters)
         return [Way("the cost", None, Score.plain(load, counters), open_ended=True)]
     table = system.table
+    ways = list(_declared(table))
+    if table.controlled.any() and not isinstance(engine.policy, AcceptAll):
+        rule = getattr(engine.policy, "affine_rule", lambda: None)()
+        if rule is not None:
+            ways += _under_rule(table, rule, ways)
+        elif given is not None:
+            ways.append(_rejections(table, "rejections", np.flatnonzero(table.controlled), np.ones(counters)))
+        else:
+            ways += _in_every_direction(table, chains, axes=counters <= (most_axes or counters))
     merged: dict[bytes, Way] = {}
-    for way in _single_causes(table, engine.policy):
+    for way in ways:
         if given is not None:
             load = _direction(table, given) if isinstance(given, Mapping) else given
-            way = Way(way.name, way.causes, Score.plain(load, counters), way.figures, way.open_ended)
-        key = b"" if callable(way.score.load) else (way.score.load.round(12) + 0.0).tobytes()
+            way = replace(way, score=Score.plain(load, counters))
+        key = b"" if callable(way.score.load) else _key(way.score.load)
         merged[key] = _merge(merged[key], way) if key in merged else way
     return list(merged.values()) or [whole(engine)]
 
@@ -54,33 +75,75 @@ def whole(engine: Engine) -> Way:
     return Way("the cost", None, Score.plain(np.zeros(counters), counters))
 
 
-def _single_causes(table: EventTable, policy: torch.nn.Module) -> Iterator[Way]:
-    figure = 1 + np.cumsum(table.blockable)
-    first_target = 2 + len(Ledger.of(table).events)
+def _declared(table: EventTable) -> Iterator[Way]:
+    first_target = 2 + int(table.blockable.sum())
     for limit, name in enumerate(table.limits):
-        if blocked := tuple(figure[table.demand[:, limit] > 0].tolist()):
-            yield Way(
-                f"limit {name!r}", Causes(limits=frozenset([limit])), _along(table.usage[limit]), blocked
-            )
+        if len(events := np.flatnonzero(table.demand[:, limit] > 0)):
+            causes = Causes(limits=frozenset([limit]))
+            yield Way(f"limit {name!r}", causes, _along(table.usage[limit]), _blocking(table, events))
     for target, name in enumerate(table.targets):
         causes = Causes(targets=frozenset([target]))
         yield Way(f"target {name!r}", causes, _along(table.target_usage[target]), (first_target + target,))
-    if not isinstance(policy, AcceptAll):
-        rule = getattr(policy, "affine_rule", lambda: None)()
-        for index, event in enumerate(np.flatnonzero(table.controlled).tolist()):
-            limits = np.flatnonzero(table.demand[event] > 0)
-            if rule is not None and rule.link == "ramp":
-                load = -rule.weight[index]
-            else:
-                load = table.usage[limits[0]] if len(limits) else table.change[event].clip(0)
-            causes = Causes(rejections=frozenset([event]))
-            yield Way(f"rejections of {table.events[event]!r}", causes, _along(load), (int(figure[event]),))
     if table.holding_cost.any():
         yield Way("holding costs", Causes(holding=True), _along(table.holding_cost), open_ended=True)
 
 
+def _under_rule(table: EventTable, rule: AffineRule, declared: list[Way]) -> list[Way]:
+    """An affine rule rejects in a half-space. A learned one shares the ladder of a load that is nearly its own."""
+    loads, ways = [way.score.load for way in declared if not callable(way.score.load)], []
+    for weight, event in zip(rule.weight, np.flatnonzero(table.controlled), strict=True):
+        load = -weight
+        if rule.link != "ramp":
+            near = _NEARLY_PARALLEL * np.linalg.norm(load)
+            load = next((other for other in loads if other @ load >= near * np.linalg.norm(other)), load)
+            loads += [load] if load.any() else []
+        ways.append(_rejections(table, f"rejections of {table.events[event]!r}", np.array([event]), load))
+    return ways
+
+
+def _in_every_direction(table: EventTable, chains: Floats, axes: bool) -> list[Way]:
+    """Any other policy may reject anywhere: climb each limit, each counter and the diagonal between them.
+
+    The rejections in a state count on the ladder in whose direction it is most standard deviations out.
+    """
+    loads = {f"limit {name!r}": usage for name, usage in zip(table.limits, table.usage, strict=True)}
+    shared = len(loads)
+    if axes:
+        loads |= {f"counter {n!r}": axis for n, axis in zip(table.counters, np.eye(len(chains)), strict=True)}
+    if not (table.usage > 0).all(1).any():
+        loads["all counters"] = 1 / np.maximum(chains.std(1), _LEAST_SPREAD)
+    distinct: dict[bytes, tuple[str, Floats, bool]] = {}
+    for index, (name, load) in enumerate(loads.items()):
+        distinct.setdefault(_key(load), (name, load / np.abs(load).max(), shared > 0 and index >= shared))
+    directions = np.array([load for _, load, _ in distinct.values()])
+    directions /= np.maximum((directions @ chains).std(1), _LEAST_SPREAD)[:, None]
+    centres = directions @ chains.mean(1) + 1e-7 * np.arange(len(directions))  # the offsets break ties
+    ways = []
+    for k, (name, load, precaution) in enumerate(distinct.values()):
+        others = [j for j in range(len(directions)) if j != k]
+        region = tuple(
+            (tuple((directions[k] - directions[j]).tolist()), centres[k] - centres[j]) for j in others
+        )
+        way = _rejections(table, f"rejections along {name}", np.flatnonzero(table.controlled), load, region)
+        ways.append(replace(way, precaution=precaution))
+    return ways
+
+
+def _rejections(table: EventTable, name: str, events: Ints, load: Floats, region: tuple = ()) -> Way:
+    causes = Causes(rejections=frozenset(events.tolist()), region=region)
+    return Way(name, causes, _along(load), _blocking(table, events))
+
+
+def _blocking(table: EventTable, events: Ints) -> tuple[int, ...]:
+    return tuple((1 + np.cumsum(table.blockable))[events].tolist())
+
+
 def _along(load: Floats) -> Score:
     return Score.plain(load / (np.abs(load).max() or 1.0), len(load))
+
+
+def _key(load: Floats) -> bytes:
+    return ((load / (np.abs(load).max() or 1.0)).round(12) + 0.0).tobytes()
 
 
 def _merge(a: Way, b: Way) -> Way:
@@ -90,6 +153,7 @@ def _merge(a: Way, b: Way) -> Way:
         a.causes.rejections | b.causes.rejections,
         a.causes.targets | b.causes.targets,
         a.causes.holding or b.causes.holding,
+        a.causes.region or b.causes.region,
     )
     return Way(a.name, causes, a.score, tuple(sorted({*a.figures, *b.figures})), a.open_ended or b.open_ended)
 
