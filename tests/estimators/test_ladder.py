@@ -81,6 +81,21 @@ SHAPES = {
         },
         room(x=30, y=22),
     ),
+    "a full buffer downstream": Network(
+        {"x": 0, "y": 0},
+        {"a": arrive("x", 1), "on": move("x", "y", 5, servers=1), "go": serve("y", 1.6)},
+        room(x=20, y=22),
+    ),
+    "overflow from another group": Network(
+        {"x": 0, "y": 0},
+        {
+            "a": arrive("x", 4, block_cost=0, on_block={"y": 1}),
+            "b": arrive("y", 0.02),
+            "x_end": {**serve("x", 1), "per": "x"},
+            "y_end": {**serve("y", 0.3), "per": "y"},
+        },
+        room(x=20, y=12),
+    ),
     "on/off sources": Network(
         {"x": 0, "on": 0, "off": 8},
         {

@@ -26,7 +26,7 @@ class Replica:
 
 @dataclass(frozen=True)
 class Generation:
-    """A sample of a rung's starts, with their weights and the shares of the climb's value that they left."""
+    """A sample of a rung's starts, with their flows per step and the shares of the climb's value that they left."""
 
     states: Floats
     weights: Floats
@@ -88,7 +88,8 @@ class _Ascent:
     def finish(self, ledger: Ledger, plan: Plan, effort: Effort) -> Climb:
         totals, shares = np.sum(self.totals, axis=0), self._shares()
         sample = Sample(np.concatenate(self.kept, axis=1)).per_unit_time(totals[TIME])
-        totals /= effort.steps(plan.rungs[0]) * self.stages[0].size
+        steps = effort.steps(plan.rungs[0]) * self.stages[0].size
+        totals /= steps
         pairs = zip(self.stages[1:], shares[1:], strict=True)
         return Climb(
             totals=totals,
@@ -96,7 +97,7 @@ class _Ascent:
             chains=self.ends[0].states,
             sample=sample,
             shares=shares[0],
-            lineage=[self._generation(stage.starts, part) for stage, part in pairs if stage.starts],
+            lineage=[self._generation(stage.starts, part, steps) for stage, part in pairs if stage.starts],
             starved=len(self.stages) < len(plan.rungs),
             unfinished=any(len(ends) for ends in self.ends[1:]),
         )
@@ -116,10 +117,12 @@ class _Ascent:
             shares.append(own)
         return shares[:0:-1]
 
-    def _generation(self, starts: Particles, shares: Floats) -> Generation:
+    def _generation(self, starts: Particles, shares: Floats, steps: int) -> Generation:
         priorities = starts.weights / starts.weights.sum() + shares / (shares.sum() or 1.0)
         kept, chances = draw(priorities, _LINEAGE_POINTS, self.rng)
-        return Generation(starts.states[:, kept], starts.weights[kept] / chances, shares[kept] / chances)
+        return Generation(
+            starts.states[:, kept], starts.weights[kept] / chances / steps, shares[kept] / chances
+        )
 
 
 def climb(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from torchfv.estimators.splitting.burn_in import Settled, scatter
 from torchfv.estimators.splitting.climb import Climb, Replica, climb
 from torchfv.estimators.splitting.plan import Effort, Plan
 from torchfv.estimators.splitting.score_fit import fit_score
-from torchfv.estimators.splitting.score_hints import favour_rare_events, slow_first
-from torchfv.estimators.splitting.survey import Survey, survey
+from torchfv.estimators.splitting.score_hints import favour_gates, favour_rare_events, slow_first
+from torchfv.estimators.splitting.survey import Survey, counter_rarity, survey
 from torchfv.estimators.splitting.ways import Way
 from torchfv.estimators.summary import COST_RATE, Figures
 from torchfv.runtime import Runtime
@@ -30,6 +31,8 @@ _REPLICAS = 16
 _MOST_FITS = 14
 _MOST_EVENTS = 2**11
 """On fitting one score, as a multiple of the backend's patience."""
+_LOST_IN, _MOST_LOST = 1000, 0.02
+"""An ancestor is lost in a rung whose probability is this many times the flow into its own; at most this share of them may be."""
 _GOOD_SPREAD = 0.15
 """With replicas this close in the logarithm, the estimate itself costs less than another fit."""
 
@@ -69,10 +72,11 @@ def first_survey(
     found = survey(engine, runtime, way, way.score, settled, events)
     if not guard or not isinstance(engine.system, Network) or len(engine.initial) == 1:
         return found
-    spread = way.score(settled.chains).std()
+    table, spread = engine.system.table, way.score(settled.chains).std()
     scaled = Score(way.score.load, way.score.coefficients * (found.slope or 1 / (spread or 1.0)))
-    states = np.hstack([settled.chains, scatter(engine.system.table, settled.chains, runtime.rng)])
-    guarded = favour_rare_events(engine.system.table, scaled, states)
+    states = np.hstack([settled.chains, scatter(table, settled.chains, runtime.rng)])
+    rarity = partial(counter_rarity, engine, runtime, settled, events)
+    guarded = favour_gates(table, favour_rare_events(table, scaled, states), rarity)
     if guarded is scaled:
         return found
     second = survey(engine, runtime, way, guarded, settled, events)
@@ -92,11 +96,12 @@ def refine(engine: Engine, runtime: Runtime, start: Survey, settled: Settled) ->
         found = survey(engine, runtime, way, score, settled, 2 * events, known)
         return _try(engine, runtime, found, settled, events, watched)
 
-    best = _try(engine, runtime, start, settled, events, watched)
+    first = best = _try(engine, runtime, start, settled, events, watched)
     if isinstance(engine.system, Network) and best.spread > good:
-        hint = slow_first(engine.system.table, way.score, settled.chains, -math.log(start.reached))
+        rarity = partial(counter_rarity, engine, runtime, settled, events)
+        hint = slow_first(engine.system.table, way.score, settled.chains, -math.log(start.masses[-1]), rarity)
         if hint is not None:
-            best = max(best, attempt(hint), key=lambda trial: trial.merit)
+            best = _better(best, attempt(hint), first)
     latest, stale = best, 0
     for fits in range(_MOST_FITS):
         if best.spread < good or runtime.events > deadline or _overdue(runtime):
@@ -111,10 +116,22 @@ def refine(engine: Engine, runtime: Runtime, start: Survey, settled: Settled) ->
             break
         latest = attempt(score)
         stale = 0 if latest.merit > best.merit + 0.15 or not fits else stale + 1
-        best = max(best, latest, key=lambda trial: trial.merit)
+        best = _better(best, latest, first)
         if latest.merit < best.merit - 5:
             latest = best
     return best.survey.plan
+
+
+def _better(best: _Trial, rival: _Trial, first: _Trial) -> _Trial:
+    """A rival can look better just by losing sight of one of the paths to the cost; `first` saw them all."""
+    if rival.merit <= best.merit:
+        return best
+    lost = np.zeros(len(first.survey.masses))
+    for one, value in zip(first.climbs, first.values, strict=True):
+        for rung, generation in enumerate(one.lineage, 1):
+            crowd = rival.survey.masses[rival.survey.plan.levels(generation.states)]
+            lost[rung] += value * generation.shares[crowd > _LOST_IN * generation.weights.sum()].sum()
+    return rival if lost.max() <= _MOST_LOST * rival.values.sum() else best
 
 
 def _overdue(runtime: Runtime) -> bool:

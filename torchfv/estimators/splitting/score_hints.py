@@ -1,8 +1,9 @@
-"""Scores read off a network's local rates, for the cases in which a pilot along the load is blind."""
+"""Scores read off a network's structure, for the cases in which a pilot along the load is blind."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,10 @@ from torchfv.envs.table import EventTable, Floats
 
 _RARE_ODDS = 0.05
 _STIFF = 5.0
-_FARTHEST = 400
+_DEEPEST = 70.0
+
+Rarity = Callable[[int, float], tuple[Floats, Floats]]
+"""Given a counter and a depth: some of its values, and minus the log probability of each, down to that depth."""
 
 
 def favour_rare_events(table: EventTable, score: Score, states: Floats) -> Score:
@@ -38,7 +42,31 @@ def favour_rare_events(table: EventTable, score: Score, states: Floats) -> Score
     return score
 
 
-def slow_first(table: EventTable, score: Score, chains: Floats, depth: float) -> Score | None:
+def favour_gates(table: EventTable, score: Score, rarity: Rarity) -> Score:
+    """Add the rarity of the counters that can drive the load, but only once they are high.
+
+    A full buffer downstream stops a queue from draining; a full group of servers overflows into another; a
+    batch is released once it is complete. Short of that point nothing shows that those counters matter.
+    """
+    if callable(score.load):
+        return score
+    own = involved = score.load > 0
+    while True:
+        rise, diverted = table.change @ involved, table.on_block @ involved
+        limits = (table.demand[diverted > rise] > 0).any(0)
+        reached = involved | (table.usage[limits] > 0).any(0) | (table.change[rise > 0] < -1).any(0)
+        if (reached == involved).all():
+            break
+        involved = reached
+    if (involved == own).all():
+        return score
+    coefficients = score.coefficients.copy()
+    for counter in np.flatnonzero(involved & ~own).tolist():
+        coefficients[_terms(counter, len(own))] += _quadratic(*rarity(counter, _DEEPEST))
+    return replace(score, coefficients=coefficients)
+
+
+def slow_first(table: EventTable, score: Score, chains: Floats, depth: float, rarity: Rarity) -> Score | None:
     """If the load mixes slow and fast counters, a score that counts the slow ones in full from the start.
 
     The likeliest way up raises them first. Along the load, fast swings end every excursion before a slow
@@ -53,23 +81,20 @@ def slow_first(table: EventTable, score: Score, chains: Floats, depth: float) ->
     if len(counters) < 2 or paces.max() < _STIFF * paces.min():
         return None
     coefficients = np.zeros_like(score.coefficients)
-    for counter, pace in zip(counters, paces, strict=True):
-        values, rarity = _rarity(table, chains[:, :32], int(counter), depth / 2)
-        fitted = np.polynomial.polynomial.polyfit(values, rarity, min(len(values) - 1, 2))
+    for counter, pace in zip(counters.tolist(), paces, strict=True):
+        values, depths = rarity(counter, depth / 2)
+        slope, bend = _quadratic(values, depths)
         if _STIFF * pace <= paces.max():
-            fitted = np.array([0, rarity[-1] - rarity[-2]])
-        coefficients[[2 + counter, 2 + len(chains) + counter]] = np.r_[fitted, 0, 0][1:3]
+            slope, bend = slope + 2 * bend * values[-1], 0.0
+        coefficients[_terms(counter, len(chains))] = slope, bend
     return replace(score, coefficients=coefficients)
 
 
-def _rarity(table: EventTable, chains: Floats, counter: int, depth: float) -> tuple[Floats, Floats]:
-    """Minus the log probability of one counter's values, were it a birth-and-death chain on its own."""
-    values = np.floor(chains[counter].mean()) + np.arange(_FARTHEST)
-    states = np.tile(chains, len(values))
-    states[counter] = np.repeat(values, chains.shape[1])
-    rates = table.offered(states).reshape(len(table.events), len(values), -1).mean(2)
-    up, down = (np.maximum((sign * table.change[:, counter]).clip(0) @ rates, 1e-30) for sign in (1, -1))
-    rarity = np.r_[0, np.cumsum(np.log(down[1:] / up[:-1]))]
-    within = (table.usage[:, counter, None] * values <= table.capacity[:, None]).all(0) & (rarity <= depth)
-    size = max(int(np.argmin(np.r_[within, False])), 2)
-    return values[:size], rarity[:size]
+def _terms(counter: int, counters: int) -> list[int]:
+    """Where a score keeps the coefficients of a counter and of its square."""
+    return [2 + counter, 2 + counters + counter]
+
+
+def _quadratic(values: Floats, rarity: Floats) -> Floats:
+    degree = min(len(values) - 1, 2 if len(values) > 5 else 1)
+    return np.r_[np.polynomial.polynomial.polyfit(values, rarity, degree), 0, 0][1:3]

@@ -10,7 +10,7 @@ import numpy as np
 from torchfv.engine.ledger import COST, TIME
 from torchfv.engine.score import Score
 from torchfv.engine.seam import Engine
-from torchfv.engine.walk import BACKGROUND, Particles, Trace, Walk
+from torchfv.engine.walk import BACKGROUND, Causes, Particles, Trace, Walk
 from torchfv.envs.network import Network
 from torchfv.envs.table import Floats
 from torchfv.estimators.splitting.burn_in import Settled
@@ -36,8 +36,8 @@ class Survey:
     """Rough values of the way's `Figures`."""
     slope: float
     """The fall in log probability per unit of score."""
-    reached: float
-    """The probability of the highest rung."""
+    masses: Floats
+    """`[rung]`: the probability of being on or above each."""
 
 
 def survey(
@@ -48,13 +48,15 @@ def survey(
     settled: Settled,
     events: float,
     known: Floats | None = None,
+    rarest: float = RAREST,
 ) -> Survey:
     """Add rungs until the way's figures are behind or nothing lies higher.
 
     With the figures `known` from an earlier survey, seek only those that it saw, and not far beyond them.
     """
     sought = [figure for figure in way.figures if known is None or known[figure] > 0]
-    rarest = RAREST if known is None or not sought else max(1e-9 * known[sought].min(), RAREST)
+    if known is not None and sought:
+        rarest = max(1e-9 * known[sought].min(), rarest)
     chains = settled.chains
     effort = Effort.brief(events, chains.shape[1], settled.steps, settled.steps // 6)
     plan, starts, rung = Plan(way, score), Particles.at(chains), Rung()
@@ -75,9 +77,23 @@ def survey(
     rungs = rungs[: needed or len(rungs)]
     rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0, boost=1.0)
     span = rungs[-1].floor - rungs[0].ceiling if len(rungs) > 2 else math.inf
-    reached = max(float(masses[len(rungs) - 1]), RAREST)
-    slope = math.log(max(masses[min(1, len(rungs) - 1)], RAREST) / reached) / span
-    return Survey(replace(plan, rungs=tuple(rungs)), figures, slope, reached)
+    masses = np.maximum(np.cumsum(masses[::-1])[::-1][: len(rungs)], RAREST)
+    slope = math.log(masses[min(1, len(rungs) - 1)] / masses[-1]) / span
+    return Survey(replace(plan, rungs=tuple(rungs)), figures, slope, masses)
+
+
+def counter_rarity(
+    engine: Engine, runtime: Runtime, settled: Settled, events: float, counter: int, depth: float
+) -> tuple[Floats, Floats]:
+    """Some values of one counter, and minus the log probability of reaching each, down to `depth`."""
+    counters = len(engine.initial)
+    way = Way("a counter", Causes(), Score.plain(np.eye(counters)[counter], counters), open_ended=True)
+    found = survey(engine, runtime, way, way.score, settled, events, rarest=math.exp(-depth))
+    values = [
+        np.quantile(settled.chains[counter], 0.25),
+        *(math.ceil(rung.floor) for rung in found.plan.rungs[1:]),
+    ]
+    return np.array(values), -np.log(found.masses)
 
 
 def _needed(way: Way, masses: Floats, costs: Floats, probabilities: Floats) -> int:
