@@ -81,9 +81,7 @@ def excess(case: str, system: Any, training: Training) -> float:
     """The learned policy's cost over the optimum, less one."""
     if case == "routing":
         return routing_exact.cost_rate(system, training.policy) / routing_exact.optimum(system).cost_rate - 1
-    if (
-        case == "eight_classes"
-    ):  # Too large to solve: its cost is the estimate on fresh samples.
+    if case == "eight_classes":  # Too large to solve: its cost is the estimate on fresh samples.
         return training.cost_rate.value / best_reservation(50, 2.5, EIGHT_COSTS) - 1
     return solve(system, training.policy).cost_rate / optimum(system).cost_rate - 1
 
@@ -101,7 +99,8 @@ def measure(
         f"{label:24} {' '.join(judge(one) for one in runs)} | "
         f"converged {sum(one.converged for one in runs)}/{len(runs)}, "
         f"{statistics.median(len(one.history) for one in runs):.0f} updates, "
-        f"{statistics.median(one.events for one in runs):.1e} events, CPU {statistics.median(seconds):.1f} s, "
+        f"{statistics.median(one.events for one in runs):.1e} events, "
+        f"CPU {statistics.median(seconds):.1f} s, "
         f"wall {statistics.median(one.seconds for one in runs):.1f} s, "
         f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB",
         flush=True,
