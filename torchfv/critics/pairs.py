@@ -70,7 +70,7 @@ class Coupler:
                     roots[kept],
                     heights[kept],
                 )
-        return gaps, np.bincount(roots, weights, size)
+        return gaps, np.bincount(roots, weights, size).astype(float)
 
     def _allowed(self, stride: int, age: int, work: int, size: int) -> int:
         """The steps to take next; zero to stop."""

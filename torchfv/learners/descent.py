@@ -221,10 +221,13 @@ class ThresholdDescent(Descent):
     def _adapt(self, gradient: Gradient, estimate: Estimate) -> None:
         largest = self._options.learning_rate or 1.0
         signs = [slope.sign().to(self.policy.theta) for slope in gradient.tensors]
+        previous, lengths, steps = self._slots(largest)
         rprop(
             self._parameters,
             signs,
-            *self._slots(largest),
+            previous,
+            lengths,
+            steps,
             foreach=False,
             step_size_min=min(_LEAST_STEP, largest),
             step_size_max=largest,

@@ -33,7 +33,7 @@ class Evidence:
     @classmethod
     def of(cls, decisions: Decisions, differences: Floats) -> Evidence:
         against = np.zeros(len(decisions)) if decisions.against is None else decisions.against
-        keys = np.column_stack([decisions.states.T, decisions.choices, against])
+        keys = np.column_stack([decisions.states.T, decisions.choices, against]).astype(float)
         sums = differences * decisions.samples
         return cls(keys, np.maximum(-sums, 0), np.maximum(sums, 0))
 

@@ -53,7 +53,7 @@ def fit(policy: nn.Module, parameters: list[Tensor], loss: CrossEntropy) -> floa
     """Lower `loss` from where the parameters stand, and return the norm of its gradient there."""
     affine = [policy.weight, policy.bias] if isinstance(policy, Linear) else []
     decays = [_AFFINE_DECAY if any(tensor is free for free in affine) else _DECAY for tensor in parameters]
-    norms = []
+    norms: list[float] = []
 
     def evaluate() -> Tensor:
         optimiser.zero_grad()

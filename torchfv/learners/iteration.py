@@ -118,7 +118,7 @@ class Iteration:
         """Compare with the median of recent policies: a single rough estimate can be far too low."""
         bounds = self.state["bounds"]
         usual = statistics.median(bounds) if bounds else math.inf
-        if not cost.value > usual + 0.05 * abs(usual):
+        if math.isinf(usual) or cost.value <= usual + 0.05 * abs(usual):
             self.state["kept"] = copy.deepcopy(dict(self.policy.state_dict()))
         self.state["bounds"] = [*bounds[-4:], cost.high if math.isfinite(cost.high) else math.inf]
 
@@ -134,11 +134,11 @@ class Iteration:
     def _choose(self, engine: Engine, occasions: Occasions, margins: Floats, runtime: Runtime) -> Draw:
         """Spend samples where the policy is unsure, however rare the state, and where it often rejects."""
         by_rarity = normalised(by_level(occasions.weights, occasions.levels) * occasions.rates)
-        doubt = (by_rarity + normalised(1.0 * (occasions.rates > 0))) / (1 + (margins / 2) ** 2)
+        doubt = (by_rarity + normalised(np.sign(occasions.rates))) / (1 + (margins / 2) ** 2)
         shares = normalised(doubt)
         if self._table:
-            shares = normalised(shares + 0.25 * normalised(occasions.flows * (margins < 0)))
-        shares *= normalised(np.sqrt(doubt.sum(1)))[:, None]
+            shares += 0.25 * normalised(np.where(margins < 0, occasions.flows, 0.0))
+        shares = normalised(shares) * normalised(np.sqrt(doubt.sum(1)))[:, None]
         growth = _GROWTH ** min(self.state["updates"], _GROWING_UPDATES)
         events = self._options.effort * growth * _EVENTS[engine.compiled] * self._shape.outputs
         samples = events / self.state["events_per_sample"]

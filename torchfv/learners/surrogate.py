@@ -65,7 +65,7 @@ class Surrogate:
         leverage = self._flows * self._response(runtime.rng)
         shares = 0.75 * normalised(np.abs(leverage)) + 0.25 * normalised(1.0 * (leverage != 0))
         prices, errors = np.zeros(shares.shape), np.zeros(shares.shape)
-        vague, samples, unmet = shares.any(1), effort.least, 0.0
+        vague, samples, unmet = shares.sum(1) > 0, effort.least, 0.0
         slopes = widths = np.zeros(len(shares))
         while vague.any():
             drawn = draw(self._occasions, samples * shares * vague[:, None], 2, runtime.rng)
