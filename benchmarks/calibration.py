@@ -57,15 +57,16 @@ def row(name: str, runs: list[Run]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", type=int, default=60)
+    parser.add_argument("--networks", type=int, default=72)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first network")
+    parser.add_argument("--step", type=int, default=1, help="between the seeds of the networks")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--threads", type=int)
     parser.add_argument("--backend", default="auto")
     parser.add_argument("--verbose", action="store_true", help="print every run")
     options = parser.parse_args()
     shapes = defaultdict(list)
-    for number in range(options.first, options.first + options.networks):
+    for number in range(options.first, options.first + options.step * options.networks, options.step):
         case = generate(number)
         for seed in range(options.seeds):
             settings = {"threads": options.threads, "backend": options.backend, "max_seconds": 60}

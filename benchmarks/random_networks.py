@@ -227,6 +227,68 @@ def slow_sources(rng: Generator) -> Family:
     return _on_off(rng, burst=_spread(rng, 10, 100))
 
 
+def blocked_upstream(rng: Generator) -> Family:
+    """Two queues in series; the first stops serving while the second is full, and only it loses jobs."""
+    loads = rng.uniform([0.15, 0.4], [0.6, 0.75])
+    events = {
+        "arrive": _arrive("first", 1.0),
+        "forward": _move("first", "second", 1 / loads[0]) | {"servers": 1},
+        "leave": _serve("second", 1 / loads[1]),
+    }
+    share = rng.uniform(0.5, 1.5)
+
+    def build(size: int) -> Network:
+        limits = {"first": _room(size, first=1), "second": _room(round(share * size), second=1)}
+        return Network({"first": 0, "second": 0}, events, limits)
+
+    return Family(build, 4, 110)
+
+
+def overflow(rng: Generator) -> Family:
+    """Calls that find their own group full try a second one, which has a little traffic of its own."""
+    load, share = rng.uniform(2, 8), rng.uniform(0.3, 1)
+    events = _calls("ab", [load, _spread(rng, 0.01, 1)], [1, _spread(rng, 0.2, 2)], [0, 1])
+    events["a_call"]["on_block"] = {"b": 1}
+
+    def build(size: int) -> Network:
+        return Network(_empty("ab"), events, {"a": _room(size, a=1), "b": _room(round(share * size), b=1)})
+
+    return Family(build, 6, 60)
+
+
+def arbitrary(rng: Generator) -> Family:
+    """Two or three stations wired at random, with batches, feedback, blocking and overflow."""
+    names = "abc"[: rng.integers(2, 4)]
+    events = {}
+    for name in names:
+        other, pace = str(rng.choice([n for n in names if n != name])), _spread(rng, 0.2, 5)
+        servers = [1, 1, 3, None][rng.integers(4)]
+        events[f"{name}_leave"] = _serve(name, pace, servers)
+        batch = int(rng.choice([1, 1, 2, 5]))
+        rate = pace * (servers or 6) * _spread(rng, 0.02, 0.5) / batch
+        events[f"{name}_arrive"] = {
+            "rate": rate,
+            "change": {name: batch},
+            "block_cost": _spread(rng, 1e-3, 1e3),
+        }
+        if rng.random() < 0.3:
+            events[f"{name}_arrive"]["on_block"] = {other: 1}
+        if rng.random() < 0.6:
+            onward = _forward if rng.random() < 0.5 else _move
+            events[f"{name}_onward"] = onward(name, other, pace * _spread(rng, 0.01, 1)) | {
+                "servers": servers
+            }
+    shares, shared = rng.uniform(0.5, 1, len(names)), rng.random() < 0.3
+
+    def build(size: int) -> Network:
+        limits = {n: _room(round(share * size), **{n: 1}) for n, share in zip(names, shares, strict=True)}
+        if shared:
+            limits["shared"] = _room(round(1.2 * size), a=1, b=2)
+        return Network(_empty(names), events, limits)
+
+    return Family(build, 10, 110 if len(names) == 2 else 26)
+
+
 SHAPES = (
     several_limits,
     multi_link,
@@ -243,6 +305,9 @@ SHAPES = (
     independent_buffers,
     fast_sources,
     slow_sources,
+    blocked_upstream,
+    overflow,
+    arbitrary,
 )
 
 
@@ -260,7 +325,7 @@ def generate(seed: int) -> Case:
 
     size, last = (3 * family.smallest + family.largest) // 4, family.smallest
     for _ in range(6):
-        if size == last or abs(decades(size) - wanted) < 0.5:
+        if decades(size) == decades(last) or abs(decades(size) - wanted) < 0.5:
             break
         step = (wanted - decades(size)) * (size - last) / (decades(size) - decades(last))
         size, last = min(max(round(size + step), family.smallest), family.largest), size

@@ -10,7 +10,7 @@ import numpy as np
 from torch import nn
 
 from torchfv.engine.kernels import couple, jumps, walk
-from torchfv.engine.kernels.lanes import LANES, call
+from torchfv.engine.kernels.lanes import LANES
 from torchfv.engine.ledger import Ledger
 from torchfv.engine.program import Decisions, score_code, translate
 from torchfv.engine.seam import Gap, Step
@@ -18,6 +18,7 @@ from torchfv.engine.walk import Band, Particles, Trace, Walk
 from torchfv.envs.network import Network
 from torchfv.envs.simulator import Simulator
 from torchfv.envs.table import Floats, Ints
+from torchfv.jit import call
 from torchfv.runtime import Item, Outcome, Runtime
 
 _PAIRS_PER_TASK = 32 * LANES

@@ -53,6 +53,8 @@ class Interpreter:
                 d.ge_(0)
             elif op == pg.LOGISTIC:
                 d.sigmoid_()
+            elif op == pg.LARGER:
+                torch.maximum(d, a, out=d)
             elif op == pg.LOOK_UP:
                 assert self._lookup is not None
                 torch.index_select(self._lookup, 0, (a + p).long(), out=d)

@@ -35,7 +35,8 @@ RAMP = 9  # d = clip(d, 0, 1)
 STEP = 10  # d = 1 if d >= 0, else 0
 LOGISTIC = 11  # d = 1 / (1 + exp(-d))
 LOOK_UP = 12  # d = lookup[a + p]
-GROW = 13  # d = b * exp(p * a + q)
+LARGER = 13  # d = max(d, a)
+GROW = 14  # d = b * exp(p * a + q)
 
 _LINKS = {"ramp": RAMP, "step": STEP, "logistic": LOGISTIC}
 NO_CAP = 1e300
@@ -120,19 +121,24 @@ def score_code(score: Score | None) -> Code:
     writer = _Writer(STATE)
     if score is None:
         return writer.code()
-    slope, bend = score.coefficients[:2]
-    linear, square, cross = score.coefficients[2:].reshape(3, -1)
-    if callable(score.load):
-        writer.combine(SCORE, [(LOAD, slope), *enumerate(linear, STATE)])
-    else:
-        writer.combine(SCORE, enumerate(linear + slope * score.load, STATE))
-        if bend or cross.any():
-            writer.combine(LOAD, enumerate(score.load, STATE))
-    if bend:
-        writer.emit(PRODUCT, SCORE, LOAD, LOAD, bend)
-    for counter in np.flatnonzero((square != 0) | (cross != 0)):
-        other = LOAD if cross[counter] else ONE
-        writer.emit(PRODUCT, SCORE, STATE + int(counter), other, square[counter], cross[counter])
+    counters = score.coefficients.shape[1] // 3 - 1
+    if not callable(score.load) and score.coefficients[:, np.r_[1, -1 - counters : -1]].any():
+        writer.combine(LOAD, enumerate(score.load, STATE))
+    for path, coefficients in enumerate(score.coefficients):
+        row, (slope, bend) = SCRATCH if path else SCORE, coefficients[:2]
+        linear, square, cross = coefficients[2:-1].reshape(3, -1)
+        constant = (ONE, coefficients[-1])
+        if callable(score.load):
+            writer.combine(row, [constant, (LOAD, slope), *enumerate(linear, STATE)])
+        else:
+            writer.combine(row, [constant, *enumerate(linear + slope * score.load, STATE)])
+        if bend:
+            writer.emit(PRODUCT, row, LOAD, LOAD, bend)
+        for counter in np.flatnonzero((square != 0) | (cross != 0)).tolist():
+            other = LOAD if cross[counter] else ONE
+            writer.emit(PRODUCT, row, STATE + counter, other, square[counter], cross[counter])
+        if path:
+            writer.emit(LARGER, SCORE, SCRATCH)
     return writer.code()
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,25 +16,19 @@ LoadFunction = Callable[[torch.Tensor], torch.Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """A quadratic in the counters x and in one load l(x), which is linear in x or a user's function.
+    """The largest of a few quadratics in the counters x and a load l(x), linear or a user's function.
 
-    The terms are l, l^2, then x, x^2 and x * l for each counter. That is every quadratic in two counters,
-    yet its cost grows only linearly with their number.
+    The terms are l, l^2, then x, x^2 and x * l for each counter, then 1. That is every quadratic in two counters,
+    yet its cost grows only linearly with their number. Each quadratic serves one path to the cost.
     """
 
     load: Floats | LoadFunction
-    coefficients: Floats  # [2 + 3 * counter]
+    coefficients: Floats  # [path, 3 + 3 * counter]
 
     @classmethod
     def plain(cls, load: Floats | LoadFunction, counters: int) -> Score:
         """The score that equals its load."""
-        return cls(load, np.eye(1, 2 + 3 * counters)[0])
-
-    def plus(self, slopes: Floats) -> Score:
-        """This score with `slopes @ x` added."""
-        coefficients = self.coefficients.copy()
-        coefficients[2 : 2 + len(slopes)] += slopes
-        return replace(self, coefficients=coefficients)
+        return cls(load, np.eye(1, 3 + 3 * counters))
 
     def loads(self, states: Floats) -> Floats:
         if callable(self.load):
@@ -44,10 +38,10 @@ class Score:
     def terms(self, states: Floats) -> Floats:
         """`[term, particle]`."""
         load = self.loads(states)
-        return np.vstack([load, load**2, states, states**2, states * load])
+        return np.vstack([load, load**2, states, states**2, states * load, np.ones_like(load)])
 
     def __call__(self, states: Floats) -> Floats:
-        return self.coefficients @ self.terms(states)
+        return (self.coefficients @ self.terms(states)).max(0)
 
 
 def call_load(function: LoadFunction, states: torch.Tensor) -> torch.Tensor:

@@ -14,11 +14,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchfv.engine.kernels import paths
-from torchfv.engine.kernels.lanes import call
 from torchfv.engine.kernels.paths import ALIVE, CLOCK, DONOR
 from torchfv.engine.paths import Mover
 from torchfv.envs.table import Bools, Floats, Ints
 from torchfv.estimators.fv_occupation import Occupation, Tally
+from torchfv.jit import call
 from torchfv.runtime import Runtime
 
 WINDOW_STAYS = 2**17

@@ -33,7 +33,7 @@ class Figures:
         below = totals[:, [TIME, ARRIVALS, *columns[ledger.offered], *[TIME] * len(ledger.targets)]]
         base = np.where(below.any(0), below.mean(0), 1.0)
         values = np.where(below.any(0), above.mean(0) / base, 0.0)
-        return cls(values, (above - values * below) / base)
+        return cls(values, np.where(below.any(0), above - values * below, 0.0) / base)
 
     def __add__(self, other: Figures) -> Figures:
         return Figures(self.values + other.values, self.deviations + other.deviations)

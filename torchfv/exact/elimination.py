@@ -8,11 +8,11 @@ terms, as the largest.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from torchfv.envs.table import Floats
 from torchfv.exact.dissection import Front
+from torchfv.jit import jit
 
 _SMALL = 40
 """Larger blocks are halved, which turns the work into matrix products."""
@@ -85,7 +85,7 @@ def _mean_times(rates: Floats, exits: Floats) -> Floats:
     return times
 
 
-@numba.njit(cache=True, error_model="numpy")
+@jit()
 def _mean_times_directly(rates: Floats, exits: Floats) -> Floats:
     """Gauss-Jordan elimination, which overwrites its arguments."""
     size = len(exits)
@@ -110,7 +110,7 @@ def _mean_times_directly(rates: Floats, exits: Floats) -> Floats:
     return times
 
 
-@numba.njit(cache=True)
+@jit()
 def _merge(matrix: Floats, rows: np.ndarray, remainder: Floats) -> None:
     """Add what is left of an earlier front, exits included, to the given rows and columns of `matrix`."""
     for i in range(len(rows)):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
@@ -15,6 +14,7 @@ from torchfv.errors import InputError
 from torchfv.exact import TooLarge
 from torchfv.exact.dissection import Front, dissect
 from torchfv.exact.elimination import Elimination
+from torchfv.jit import jit
 
 FORCED = -1
 """The option of the edges that no decision affects."""
@@ -165,7 +165,7 @@ def _recurrent_state(graph: csr_array) -> int:
     return int(traps[0])
 
 
-@numba.njit(cache=True)
+@jit()
 def _most_visited(starts: Ints, targets: Ints, rates: Floats, state: int, steps: int) -> int:
     """Where a run of the chain spends the most time in its second half."""
     times, stream = np.zeros(len(starts) - 1), 1

@@ -8,12 +8,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 from scipy.special import logsumexp
 
 from torchfv.engine.ledger import ARRIVALS, COST, TIME, Ledger
 from torchfv.envs.table import EventTable, Floats, Ints
+from torchfv.jit import jit
 
 MAX_CELLS = 5e6
 """Capacity times classes."""
@@ -102,7 +102,7 @@ class SharedLink:
         return _draw(shares, self.sizes, occupancy, rng)
 
 
-@numba.njit(cache=True)
+@jit()
 def _recursion(log_demands: Floats, sizes: Ints, capacity: int) -> Floats:
     logs = np.full(capacity + 1, -np.inf)
     logs[0] = 0.0
@@ -114,7 +114,7 @@ def _recursion(log_demands: Floats, sizes: Ints, capacity: int) -> Floats:
     return logs
 
 
-@numba.njit(cache=True)
+@jit()
 def _draw(shares: Floats, sizes: Ints, occupancy: Ints, rng: np.random.Generator) -> Floats:
     states = np.zeros((len(sizes), len(occupancy)))
     for particle, load in enumerate(occupancy):

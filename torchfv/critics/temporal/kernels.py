@@ -6,16 +6,16 @@ They stand in one file because Numba renews its cache only when the file of the 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from torchfv.envs.table import Floats
+from torchfv.jit import jit
 
 Indices = NDArray[np.int64]
 
 # No kernel allocates, and counting references to the arrays in the tuples would cost more than the steps.
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
-inline = njit(error_model="numpy", inline="always", _nrt=False)  # type: ignore[call-overload]
+kernel = jit(nogil=True, _nrt=False)
+inline = jit(inline="always", _nrt=False)
 
 NEGLIGIBLE_TRACE = 1e-6
 

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from torchfv.envs.table import Floats, Ints
+from torchfv.jit import jit
 
 
 class Graph(NamedTuple):
@@ -28,7 +28,7 @@ class Tally(NamedTuple):
     """The sum of squared deviations from the mean."""
 
 
-@njit(cache=True)
+@jit()
 def accumulate(graph: Graph) -> Floats:
     cumulative = np.empty(len(graph.chances))
     for state in range(len(graph.leak)):
@@ -39,7 +39,7 @@ def accumulate(graph: Graph) -> Floats:
     return cumulative
 
 
-@njit(cache=True)
+@jit()
 def residual(graph: Graph, rewards: Floats, table: Floats) -> tuple[Floats, Floats]:
     """Work on differences of neighbouring values: rounding errors add up along a trajectory."""
     result, size = np.empty(table.shape), np.empty(table.shape)
@@ -60,7 +60,7 @@ def residual(graph: Graph, rewards: Floats, table: Floats) -> tuple[Floats, Floa
     return result, size
 
 
-@njit(cache=True)
+@jit()
 def relax(graph: Graph, rewards: Floats, table: Floats, sweeps: int) -> None:
     """Gauss-Seidel sweeps in place, up and down by turns."""
     for sweep in range(sweeps):
@@ -78,7 +78,7 @@ def relax(graph: Graph, rewards: Floats, table: Floats, sweeps: int) -> None:
                 table[state, column] = total * (1 / leaving)
 
 
-@njit(cache=True)
+@jit()
 def walk(
     graph: Graph,
     cumulative: Floats,

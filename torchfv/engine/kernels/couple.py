@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfv.engine.kernels.lanes import LANES, fire, kernel, run, uniform, workspace
+from torchfv.engine.kernels.lanes import LANES, fire, inner, kernel, run, uniform, workspace
 from torchfv.engine.ledger import COST
 from torchfv.engine.program import GAP, HOLD, LOAD, ORIGIN, PICK, SCORE, SCRATCH, STATE, Program
 from torchfv.envs.table import Floats
@@ -42,7 +42,7 @@ def couple(program: Program, left: Floats, right: Floats, seed: int, max_steps: 
     return gaps, met, left, right, 2 * drawn
 
 
-@kernel
+@inner
 def _advance(program: Program, seed: np.uint64, drawn: int, x: Floats, y: Floats, n: int) -> None:
     run(program.code, program.lookup, x, n)
     run(program.code, program.lookup, y, n)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfv.engine.kernels.lanes import LANES, copy, fire, kernel, run, uniform, workspace
+from torchfv.engine.kernels.lanes import LANES, copy, fire, inner, kernel, run, uniform, workspace
 from torchfv.engine.ledger import COST
 from torchfv.engine.program import HOLD, PICK, SCORE, STATE, TOTAL, Code, Program
 from torchfv.envs.table import Floats
@@ -51,7 +51,7 @@ def expand(program: Program, score: Code, ceiling: float, visits: Floats, scale:
     return worth, exits[:, :found]
 
 
-@kernel
+@inner
 def _collect(
     program: Program, move: int, ceiling: float, exits: Floats, found: int, w: Floats, after: Floats, n: int
 ) -> int:

@@ -1,40 +1,29 @@
 """Passes along the first `n` columns ("lanes") of a work matrix, written so that LLVM vectorises them."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import numpy as np
-from numba import njit
 
 from torchfv.engine import program as pg
 from torchfv.engine.program import ONE, PICK, STATE, Code
 from torchfv.envs.table import MAX_COST_EXPONENT, Floats
-from torchfv.runtime import Runtime
+from torchfv.jit import jit
 
 LANES = 256
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use. Infinities stay meaningful, since bands use them as bounds."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract", "nsz", "nnan"},
-    }
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder for the cache can be written
-        return njit(**options)(function)
-
-
-def call(runtime: Runtime, compiled: Any, *arguments: Any) -> Any:
-    """Call a kernel, compiling it or loading it from the cache off the clock."""
-    if not compiled.overloads:
-        with runtime.off_the_clock():
-            compiled.compile(tuple(compiled.typeof_pyval(argument) for argument in arguments))
-    return compiled(*arguments)
+_HERE = Path(__file__)
+_SOURCES = (
+    _HERE,
+    _HERE.parents[1] / "program.py",
+    _HERE.parents[1] / "walk.py",
+    _HERE.parents[1] / "ledger.py",
+)
+_FAST = {"reassoc", "contract", "nsz", "nnan"}  # infinities stay meaningful: bands use them as bounds
+kernel = jit(*_SOURCES, nogil=True, fastmath=_FAST)
+inner = jit(*_SOURCES, nogil=True, fastmath=_FAST, _nrt=False)
+"""For loops that allocate nothing: they are spared the atomic reference counts of their arguments."""
 
 
 @kernel
@@ -64,7 +53,7 @@ def workspace(height: int) -> Floats:
     return work
 
 
-@kernel
+@inner
 def copy(
     source: Floats, row: int, column: int, target: Floats, to_row: int, to: int, height: int, n: int
 ) -> None:
@@ -84,7 +73,7 @@ def _logistic(z: float) -> float:
     return 1 / (1 + e)
 
 
-@kernel
+@inner
 def run(code: Code, lookup: Floats, w: Floats, n: int) -> None:
     """Interpret the instructions of `torchfv.engine.program`."""
     ops, constants = code
@@ -133,6 +122,9 @@ def run(code: Code, lookup: Floats, w: Floats, n: int) -> None:
         elif op == pg.LOGISTIC:
             for i in range(n):
                 w[d, i] = _logistic(w[d, i])
+        elif op == pg.LARGER:
+            for i in range(n):
+                w[d, i] = max(w[d, i], w[a, i])
         elif op == pg.LOOK_UP:
             for i in range(n):
                 w[d, i] = lookup[np.uint64(np.int64(w[a, i] + p))]
@@ -142,7 +134,7 @@ def run(code: Code, lookup: Floats, w: Floats, n: int) -> None:
                 w[d, i] = rate * math.exp(min(p * w[a, i] + q, MAX_COST_EXPONENT)) if rate > 0 else 0.0
 
 
-@kernel
+@inner
 def fire(changes: Floats, move: int, rate: int, span: int, w: Floats, n: int) -> None:
     """Make a move where 0 <= PICK < row `rate`, and take row `span` off PICK, ready for the next move."""
     r, s = np.uint64(rate), np.uint64(span)

@@ -4,7 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfv.engine.kernels.lanes import GOLDEN, LANES, copy, fire, kernel, run, to_unit, uniform, workspace
+from torchfv.engine.kernels.lanes import (
+    GOLDEN,
+    LANES,
+    copy,
+    fire,
+    inner,
+    kernel,
+    run,
+    to_unit,
+    uniform,
+    workspace,
+)
 from torchfv.engine.program import HOLD, ORIGIN, PICK, SCORE, STATE, TOTAL, Code, Program
 from torchfv.engine.walk import BACKGROUND
 from torchfv.envs.table import Floats, Ints
@@ -128,12 +139,12 @@ def _pool(starts: Floats, weights: Floats, job: Job, shift: float) -> Floats:
     return pool
 
 
-@kernel
+@inner
 def _offset(pool: Floats, chance: float) -> int:
     return int(chance * (pool.shape[1] - LANES))
 
 
-@kernel
+@inner
 def _hold(program: Program, ceiling: float, sums: Floats, w: Floats, n: int) -> None:
     """Tally the stay in the present state."""
     time = 0.0
@@ -149,9 +160,9 @@ def _hold(program: Program, ceiling: float, sums: Floats, w: Floats, n: int) -> 
         sums[1 + tally] += integral
 
 
-@kernel
+@inner
 def _draw(strata: _Strata, seed: np.uint64, drawn: int, w: Floats, n: int) -> int:
-    """Draw PICK independently for each lane; list the lanes that are due to be sampled, and return how many."""
+    """Draw PICK independently for each lane; list the lanes due to be sampled, and count them."""
     counts, due, strides, lanes = strata
     for i in range(n):
         w[PICK, i] = uniform(seed, drawn + i) * w[TOTAL, i]
@@ -164,9 +175,9 @@ def _draw(strata: _Strata, seed: np.uint64, drawn: int, w: Floats, n: int) -> in
     return listed
 
 
-@kernel
+@inner
 def _draw_stratified(job: Job, strata: _Strata, shift: float, w: Floats, n: int) -> int:
-    """Like `_draw`, but lanes of similar score get evenly spread draws: a golden-ratio sequence, shifted anew.
+    """Like `_draw`, but lanes of like score get evenly spread draws, from a shifted golden-ratio series.
 
     Each lane's draw is still uniform and independent of the past, so every expectation is unchanged, while
     the share of a stratum that moves up varies far less.
@@ -189,7 +200,7 @@ def _draw_stratified(job: Job, strata: _Strata, shift: float, w: Floats, n: int)
     return listed
 
 
-@kernel
+@inner
 def _mark(program: Program, w: Floats, n: int, fired: bool) -> None:
     """Add to the marks the derivative of the log holding time or, if `fired`, of the log rate picked."""
     for i in range(n):
@@ -205,7 +216,7 @@ def _mark(program: Program, w: Floats, n: int, fired: bool) -> None:
                 w[mark, i] -= w[rate, i] / max(w[TOTAL, i], 1 / _FAR)
 
 
-@kernel
+@inner
 def _record(sample: Floats, kept: int, strata: _Strata, listed: int, ceiling: float, w: Floats) -> int:
     carried = len(sample) - 1
     for entry in range(listed):
@@ -218,7 +229,7 @@ def _record(sample: Floats, kept: int, strata: _Strata, listed: int, ceiling: fl
     return kept
 
 
-@kernel
+@inner
 def _halve(sample: Floats, kept: int, strata: _Strata, coin: float) -> int:
     """Keep every other visit, so far and from now on, at twice the weight."""
     first = int(2 * coin)
@@ -232,7 +243,7 @@ def _halve(sample: Floats, kept: int, strata: _Strata, coin: float) -> int:
     return left
 
 
-@kernel
+@inner
 def _restart(pool: Floats, chance: float, floor: float, waiting: int, w: Floats, n: int) -> tuple[int, int]:
     """Start new excursions in the lanes that fell below the floor, or close them once none is waiting.
 

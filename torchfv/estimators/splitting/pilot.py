@@ -13,21 +13,19 @@ from torchfv.engine.seam import Engine
 from torchfv.engine.walk import Particles
 from torchfv.envs.network import Network
 from torchfv.envs.table import Floats
-from torchfv.estimators.splitting.burn_in import Settled, scatter
+from torchfv.estimators.splitting.burn_in import Settled
 from torchfv.estimators.splitting.climb import Climb, Replica, climb
 from torchfv.estimators.splitting.plan import Effort, Plan
 from torchfv.estimators.splitting.score_fit import fit_score
-from torchfv.estimators.splitting.score_hints import favour_gates, favour_rare_events, slow_first
+from torchfv.estimators.splitting.score_hints import guard, slow_first
 from torchfv.estimators.splitting.survey import Survey, counter_rarity, survey
 from torchfv.estimators.splitting.ways import Way
 from torchfv.estimators.summary import COST_RATE, Figures
 from torchfv.runtime import Runtime
 
-import os
-
-DEBUG = os.environ.get("FVDEBUG")
 _EVENTS = 30_000
 _REPLICAS = 16
+_COMMON = 0.01
 _MOST_FITS = 14
 _MOST_EVENTS = 2**11
 """On fitting one score, as a multiple of the backend's patience."""
@@ -66,18 +64,18 @@ def trial_events(settled: Settled) -> float:
 
 
 def first_survey(
-    engine: Engine, runtime: Runtime, way: Way, settled: Settled, events: float, guard: bool
+    engine: Engine, runtime: Runtime, way: Way, settled: Settled, events: float, guarding: bool
 ) -> Survey:
-    """Survey along the way's load and then, if `guard`, also along any directions too rare to show up."""
+    """Survey along the way's load and then, if `guarding`, also along any other ways up that it hides."""
     found = survey(engine, runtime, way, way.score, settled, events)
-    if not guard or not isinstance(engine.system, Network) or len(engine.initial) == 1:
+    if not guarding or not isinstance(engine.system, Network) or len(engine.initial) == 1:
         return found
-    table, spread = engine.system.table, way.score(settled.chains).std()
-    scaled = Score(way.score.load, way.score.coefficients * (found.slope or 1 / (spread or 1.0)))
-    states = np.hstack([settled.chains, scatter(table, settled.chains, runtime.rng)])
+    summit = way.summit if way.summit > -math.inf else found.plan.rungs[-1].floor
+    if summit == -math.inf or (found.masses[-1] > _COMMON and found.figures.any() and not way.open_ended):
+        return found
     rarity = partial(counter_rarity, engine, runtime, settled, events)
-    guarded = favour_gates(table, favour_rare_events(table, scaled, states), rarity)
-    if guarded is scaled:
+    guarded = guard(engine.system.table, found, settled.chains, summit, rarity, runtime.rng)
+    if guarded is None:
         return found
     second = survey(engine, runtime, way, guarded, settled, events)
     return second if ((second.figures != 0) >= (found.figures != 0)).all() else found
@@ -149,13 +147,4 @@ def _try(
     effort = Effort.brief(events, groups[0].shape[1], settled.steps, engine.patience)
     climbs = climb(engine, runtime, found.plan, effort, replicas, keep=1, lineage=True)
     figures = np.abs([Figures.of(engine.ledger, one.totals[None]).values[watched] for one in climbs])
-    latest = _Trial(found, climbs, (figures ** (1 / len(watched))).prod(1))
-    if DEBUG:
-        print(
-            "   ",
-            found.plan.way.name,
-            len(found.plan.rungs),
-            f"mean {latest.values.mean():.3g} merit {latest.merit:.2f} sd {latest.logs.std():.2f} ev {runtime.events:.2g} t {runtime.seconds:.2f}",
-            *found.plan.score.coefficients.round(3)[:14],
-        )
-    return latest
+    return _Trial(found, climbs, (figures ** (1 / len(watched))).prod(1))

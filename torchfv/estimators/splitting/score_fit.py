@@ -50,18 +50,19 @@ def fit_score(
     basis, is_quadratic = _centred_basis(score, data.states)
     if not quadratic:
         basis, is_quadratic = basis[~is_quadratic], is_quadratic[~is_quadratic]
-    basis = np.vstack([score.coefficients, basis])
-    features = basis @ score.terms(data.states)
+    features = np.vstack([score(data.states), basis @ score.terms(data.states)])
     features -= features.mean(1, keepdims=True)
     means = np.add.reduceat(features * data.weights, data.firsts, axis=1)
     within = np.sqrt((features - means[:, data.rungs]) ** 2 @ data.weights / len(data.firsts))
     scale = np.maximum(within, 0.02 * features.std(1))
-    varies = scale > 1e-9 * np.abs(basis).max(1)
+    varies = scale > 1e-9 * np.r_[np.abs(score.coefficients).max(), np.abs(basis).max(1)]
     if not varies[0]:
         return None
     ridge = np.r_[1e-9, np.where(is_quadratic, _QUADRATIC_RIDGE, _LINEAR_RIDGE)][varies]
-    fitted = _minimise(features[varies] / scale[varies, None], data, ridge)
-    return replace(score, coefficients=fitted / scale[varies] @ basis[varies])
+    fitted = _minimise(features[varies] / scale[varies, None], data, ridge) / scale[varies]
+    if fitted[0] <= 0 and len(score.coefficients) > 1:
+        return None  # a negative multiple of a maximum is no maximum
+    return replace(score, coefficients=fitted[0] * score.coefficients + fitted[1:] @ basis[varies[1:]])
 
 
 def _gather(climbs: Sequence[Climb], values: Floats, rng: np.random.Generator) -> _Lineages | None:
@@ -102,7 +103,7 @@ def _centred_basis(score: Score, states: Floats) -> tuple[Floats, np.ndarray]:
     counters = len(states)
     centre, load = states.mean(1), score.loads(states).mean()
     linear, square, cross = 2 + np.arange(3 * counters).reshape(3, -1)
-    basis = np.eye(2 + 3 * counters)
+    basis = np.eye(2 + 3 * counters, 3 + 3 * counters)
     basis[1, 0] = -2 * load
     basis[square, linear] = -2 * centre
     basis[cross, linear], basis[cross, 0] = -load, -centre

@@ -9,61 +9,118 @@ from dataclasses import replace
 import numpy as np
 
 from torchfv.engine.score import Score
-from torchfv.envs.table import EventTable, Floats
+from torchfv.envs.table import Bools, EventTable, Floats
+from torchfv.estimators.splitting.burn_in import scatter
+from torchfv.estimators.splitting.survey import Survey
 
 _RARE_ODDS = 0.05
 _STIFF = 5.0
 _DEEPEST = 70.0
+_STEEPER = 1.3
+"""The load is worth at least this much more than the other terms, so that raising it always scores."""
 
 Rarity = Callable[[int, float], tuple[Floats, Floats]]
 """Given a counter and a depth: some of its values, and minus the log probability of each, down to that depth."""
 
 
-def favour_rare_events(table: EventTable, score: Score, states: Floats) -> Score:
-    """Raise the score, in units of log probability, by the log odds against each event that is soon undone.
+def guard(
+    table: EventTable, own: Survey, chains: Floats, summit: float, rarity: Rarity, rng: np.random.Generator
+) -> Score | None:
+    """A score for the path along the load, which `own` surveyed, and for any others that it cannot have seen.
+
+    Each path scores about minus its log probability, and all arrive at the same height when the load reaches
+    `summit`. Otherwise a particle that stays costly after the cause of its rise has passed would drop to a
+    low rung, where such states are never seen.
+    """
+    score = own.plan.score
+    if callable(score.load):
+        return None
+    typical, foot = chains.mean(1), float(score.loads(chains).mean())
+    span, size = max(summit - foot, 1e-9), len(chains)
+    slope, bend = _own_rarity(own, foot, span)
+    rare = _rare_slopes(table, slope * score.load / span, np.hstack([chains, scatter(table, chains, rng)]))
+    gate_slopes, gate_bends, gained = np.zeros(size), np.zeros(size), 0.0
+    for counter in _gates(table, score.load > 0):
+        values, depths = rarity(counter, slope + bend if own.figures.any() else _DEEPEST)
+        gate_slopes[counter], gate_bends[counter] = _quadratic(values, depths)
+        gained += depths[-1]
+    if not rare.any() and not gained:
+        return None
+    outside = rare * (score.load == 0)
+    failure = float(np.abs(outside).max())
+    height = max(slope + bend, _STEEPER * max(gained, failure), 0.0 if own.figures.any() else gained + span)
+
+    def path(rise: float, bend: float, slopes: Floats, bends: Floats | float, fading: Floats) -> Floats:
+        """rise u + bend u^2 + slopes @ x + bends @ x^2 - u fading @ (x - typical), zero at the typical state."""
+        load = (rise + fading @ typical) / span - 2 * bend * foot / span**2
+        terms = np.r_[
+            load, bend / span**2, slopes + fading * foot / span, bends + np.zeros(size), -fading / span
+        ]
+        return np.r_[terms, -terms @ score.terms(typical[:, None])[:-1, 0]]
+
+    paths = [path(height - bend, bend, rare, 0.0, outside)]
+    if gained:
+        paths.append(
+            path(
+                height - gained,
+                0.0,
+                np.where(gate_slopes, gate_slopes, rare),
+                gate_bends,
+                outside * (gate_slopes == 0),
+            )
+        )
+    if failure and height - bend < failure:  # fading would make the score dip after a failure
+        paths.append(path(height - failure, 0.0, rare, 0.0, np.zeros(size)))
+    return replace(score, coefficients=np.array(paths))
+
+
+def _own_rarity(own: Survey, foot: float, span: float) -> tuple[float, float]:
+    """Minus the log probability along the load, as slope * u + bend * u^2 with u from 0 to 1 over the span."""
+    covered = (np.array([rung.floor for rung in own.plan.rungs[1:]]) - foot) / span
+    if not len(covered):
+        return 0.0, 0.0
+    depths = -np.log(own.masses[1:])
+    slope, bend = np.linalg.lstsq(np.column_stack([covered, covered**2]), depths)[0]
+    if len(covered) <= 5 or bend < 0:
+        return float(covered @ depths / (covered @ covered)), 0.0
+    return max(float(slope), 0.0), float(bend)
+
+
+def _rare_slopes(table: EventTable, slopes: Floats, states: Floats) -> Floats:
+    """What to add to `slopes` so that each event that is soon undone scores the log odds against it.
 
     A failure of probability 1e-9 never shows in a pilot, yet may cause most of the cost. Once it raises the
     score, the ladder follows it, and the fit learns how much it matters.
     """
-    rates = table.offered(states) * table.fits(states)
+    rates, added = table.offered(states) * table.fits(states), np.zeros(len(slopes))
     for event in np.argsort(-rates.mean(1)):
         change, enabled = table.change[event], rates[event] > 0
         if not enabled.any() or not change.any():
             continue
         direction = change.clip(0) if (change > 0).any() else change
-        before = states[:, enabled]
-        after = before + change[:, None]
-        undoing = table.offered(after)[table.change @ direction < 0].sum(0)
+        undoing = table.offered(states[:, enabled] + change[:, None])[table.change @ direction < 0].sum(0)
         alike = rates[table.change @ direction > 0][:, enabled].sum(0)
         odds = np.median(alike / np.maximum(undoing, 1e-30 * alike))
-        shortfall = -math.log(odds) - np.median(score(after) - score(before))
+        shortfall = -math.log(odds) - (slopes + added) @ change
         if odds < _RARE_ODDS and shortfall > 1:
-            score = score.plus(shortfall * direction / (direction @ change))
-    return score
+            added += shortfall * direction / (direction @ change)
+    return added
 
 
-def favour_gates(table: EventTable, score: Score, rarity: Rarity) -> Score:
-    """Add the rarity of the counters that can drive the load, but only once they are high.
+def _gates(table: EventTable, own: Bools) -> list[int]:
+    """The counters that can drive the `own` ones up, but only once they are high.
 
     A full buffer downstream stops a queue from draining; a full group of servers overflows into another; a
     batch is released once it is complete. Short of that point nothing shows that those counters matter.
     """
-    if callable(score.load):
-        return score
-    own = involved = score.load > 0
+    involved = own
     while True:
         rise, diverted = table.change @ involved, table.on_block @ involved
         limits = (table.demand[diverted > rise] > 0).any(0)
         reached = involved | (table.usage[limits] > 0).any(0) | (table.change[rise > 0] < -1).any(0)
         if (reached == involved).all():
-            break
+            return np.flatnonzero(involved & ~own).tolist()
         involved = reached
-    if (involved == own).all():
-        return score
-    coefficients = score.coefficients.copy()
-    for counter in np.flatnonzero(involved & ~own).tolist():
-        coefficients[_terms(counter, len(own))] += _quadratic(*rarity(counter, _DEEPEST))
-    return replace(score, coefficients=coefficients)
 
 
 def slow_first(table: EventTable, score: Score, chains: Floats, depth: float, rarity: Rarity) -> Score | None:
@@ -86,13 +143,8 @@ def slow_first(table: EventTable, score: Score, chains: Floats, depth: float, ra
         slope, bend = _quadratic(values, depths)
         if _STIFF * pace <= paces.max():
             slope, bend = slope + 2 * bend * values[-1], 0.0
-        coefficients[_terms(counter, len(chains))] = slope, bend
+        coefficients[0, [2 + counter, 2 + len(chains) + counter]] = slope, bend
     return replace(score, coefficients=coefficients)
-
-
-def _terms(counter: int, counters: int) -> list[int]:
-    """Where a score keeps the coefficients of a counter and of its square."""
-    return [2 + counter, 2 + counters + counter]
 
 
 def _quadratic(values: Floats, rarity: Floats) -> Floats:

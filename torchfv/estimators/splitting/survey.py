@@ -34,8 +34,6 @@ class Survey:
     plan: Plan
     figures: Floats
     """Rough values of the way's `Figures`."""
-    slope: float
-    """The fall in log probability per unit of score."""
     masses: Floats
     """`[rung]`: the probability of being on or above each."""
 
@@ -76,10 +74,8 @@ def survey(
         rung = Rung(floor=rung.ceiling, length=rung.length if len(rungs) > 1 else 10.0)
     rungs = rungs[: needed or len(rungs)]
     rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0, boost=1.0)
-    span = rungs[-1].floor - rungs[0].ceiling if len(rungs) > 2 else math.inf
     masses = np.maximum(np.cumsum(masses[::-1])[::-1][: len(rungs)], RAREST)
-    slope = math.log(masses[min(1, len(rungs) - 1)] / masses[-1]) / span
-    return Survey(replace(plan, rungs=tuple(rungs)), figures, slope, masses)
+    return Survey(replace(plan, rungs=tuple(rungs)), figures, masses)
 
 
 def counter_rarity(

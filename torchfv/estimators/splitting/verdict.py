@@ -22,9 +22,9 @@ MOST_FROM_ONE = 0.4
 """Of the variance among replicas. With 32 normal ones, the highest accounts for more in 1 case of 400."""
 _HEADROOM = 1.25
 """Aim past the precision, so that a run seldom stops just because its spread happens to look small."""
-_FINEST = 0.1
-"""No interval claims less than this share of the wanted error: what is left of the burn-in is common to all
-replicas, so their spread does not show it."""
+_FINEST = 0.3
+"""No interval claims less than this share of the wanted error: what is left of the burn-in, and any minor
+path to the cost that the score serves badly, is common to all replicas, so their spread does not show it."""
 _CLOSE = 0.06
 _NEGLIGIBLE = 1e-4
 

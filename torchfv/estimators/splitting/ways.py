@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -29,6 +30,8 @@ class Way:
     """The probabilities among `Figures` to which it can add."""
     open_ended: bool = False
     """Whether costs may lie anywhere along the score, not only where its probabilities arise."""
+    summit: float = -math.inf
+    """The highest load at which its cost arises, where that is known."""
     precaution: bool = False
     """Whether it only checks a direction in which a policy might reject."""
 
@@ -63,7 +66,7 @@ def find_ways(
     for way in ways:
         if given is not None:
             load = _direction(table, given) if isinstance(given, Mapping) else given
-            way = replace(way, score=Score.plain(load, counters))
+            way = replace(way, score=Score.plain(load, counters), summit=-math.inf)
         key = b"" if callable(way.score.load) else _key(way.score.load)
         merged[key] = _merge(merged[key], way) if key in merged else way
     return list(merged.values()) or [whole(engine)]
@@ -77,13 +80,16 @@ def whole(engine: Engine) -> Way:
 
 def _declared(table: EventTable) -> Iterator[Way]:
     first_target = 2 + int(table.blockable.sum())
-    for limit, name in enumerate(table.limits):
+    for limit, (name, usage) in enumerate(zip(table.limits, table.usage, strict=True)):
         if len(events := np.flatnonzero(table.demand[:, limit] > 0)):
-            causes = Causes(limits=frozenset([limit]))
-            yield Way(f"limit {name!r}", causes, _along(table.usage[limit]), _blocking(table, events))
-    for target, name in enumerate(table.targets):
-        causes = Causes(targets=frozenset([target]))
-        yield Way(f"target {name!r}", causes, _along(table.target_usage[target]), (first_target + target,))
+            causes, summit = Causes(limits=frozenset([limit])), table.capacity[limit] / np.abs(usage).max()
+            yield Way(f"limit {name!r}", causes, _along(usage), _blocking(table, events), summit=summit)
+    for target, (name, usage) in enumerate(zip(table.targets, table.target_usage, strict=True)):
+        causes, summit = (
+            Causes(targets=frozenset([target])),
+            table.at_least[target] / (np.abs(usage).max() or 1),
+        )
+        yield Way(f"target {name!r}", causes, _along(usage), (first_target + target,), summit=summit)
     if table.holding_cost.any():
         yield Way("holding costs", Causes(holding=True), _along(table.holding_cost), open_ended=True)
 
@@ -155,7 +161,8 @@ def _merge(a: Way, b: Way) -> Way:
         a.causes.holding or b.causes.holding,
         a.causes.region or b.causes.region,
     )
-    return Way(a.name, causes, a.score, tuple(sorted({*a.figures, *b.figures})), a.open_ended or b.open_ended)
+    figures = tuple(sorted({*a.figures, *b.figures}))
+    return Way(a.name, causes, a.score, figures, a.open_ended or b.open_ended, max(a.summit, b.summit))
 
 
 def _direction(table: EventTable, weights: Mapping[str, float]) -> Floats:
