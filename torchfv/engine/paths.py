@@ -15,7 +15,6 @@ import numpy as np
 from torch import nn
 
 from torchfv.engine.kernels import paths
-from torchfv.engine.kernels.lanes import call
 from torchfv.engine.kernels.paths import ALIVE, AT, BEGIN, CLOCK, DONOR, END, KILLED, LAST, PREVIOUS
 from torchfv.engine.ledger import TIME, accrual_rates
 from torchfv.engine.seam import Engine
@@ -23,6 +22,7 @@ from torchfv.envs.bounds import upper_bounds
 from torchfv.envs.network import Network
 from torchfv.envs.reach import move_changes, move_rates
 from torchfv.envs.table import Bools, EventTable, Floats, Ints
+from torchfv.jit import call
 from torchfv.policies.call import acceptance
 from torchfv.policies.threshold import Threshold
 from torchfv.runtime import Runtime
