@@ -7,8 +7,8 @@ from torchfv.engine.ledger import COST, TIME
 from torchfv.engine.paths import SteppingMover, make_mover
 from torchfv.envs import mm1k
 from torchfv.estimators import fv_particles
-from torchfv.estimators.fv_occupation import Occupation, Tally
-from torchfv.estimators.fv_particles import ParticleSystem, Unfinished
+from torchfv.estimators.fleming_viot.occupation import Occupation, Tally
+from torchfv.estimators.fleming_viot.particles import ParticleSystem, Unfinished
 from torchfv.policies import AcceptAll
 from torchfv.runtime import Runtime
 

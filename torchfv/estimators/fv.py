@@ -75,12 +75,12 @@ class FlemingViot:
                 )
 
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
-        from torchfv.estimators.fv_rounds import estimate
+        from torchfv.estimators.fleming_viot.rounds import estimate
 
         return estimate(self, engine, runtime, rel_error)
 
     def sample(self, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
-        from torchfv.estimators.fv_rounds import sample
+        from torchfv.estimators.fleming_viot.rounds import sample
 
         return sample(self, engine, runtime, memory)
 

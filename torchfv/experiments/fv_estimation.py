@@ -18,10 +18,10 @@ from torchfv.envs.presets import loss_network, mm1k
 from torchfv.envs.reach import move_changes, move_rates
 from torchfv.envs.table import Floats
 from torchfv.errors import check_integer, check_number
+from torchfv.estimators.fleming_viot.occupation import Occupation, Tally
+from torchfv.estimators.fleming_viot.particles import Unfinished
+from torchfv.estimators.fleming_viot.run import Runner
 from torchfv.estimators.fv import FlemingViot
-from torchfv.estimators.fv_occupation import Occupation, Tally
-from torchfv.estimators.fv_particles import Unfinished
-from torchfv.estimators.fv_run import Runner
 from torchfv.exact.network import Solution, solve
 from torchfv.experiments.fv_baseline import check_list, in_turn, trajectory, until_exhausted
 from torchfv.policies.accept_all import AcceptAll

@@ -13,12 +13,12 @@ from torchfv.engine.paths import make_mover
 from torchfv.engine.seam import Engine
 from torchfv.envs.network import Network
 from torchfv.envs.table import Floats
+from torchfv.estimators.fleming_viot.cycles import Cycles, follow, return_cycles
+from torchfv.estimators.fleming_viot.occupation import Occupation, Tally
+from torchfv.estimators.fleming_viot.particles import ParticleSystem, Unfinished
+from torchfv.estimators.fleming_viot.sets import Absorption, Direction, directions, fixed_set, fractional_set
+from torchfv.estimators.fleming_viot.sizes import Queue
 from torchfv.estimators.fv import FlemingViot
-from torchfv.estimators.fv_cycles import Cycles, follow, return_cycles
-from torchfv.estimators.fv_occupation import Occupation, Tally
-from torchfv.estimators.fv_particles import ParticleSystem, Unfinished
-from torchfv.estimators.fv_sets import Absorption, Direction, directions, fixed_set, fractional_set
-from torchfv.estimators.fv_sizes import Queue
 from torchfv.estimators.summary import Figures, summarise
 from torchfv.results import Estimate, Interval
 from torchfv.runtime import Runtime

@@ -14,8 +14,8 @@ from torchfv.engine.seam import Engine
 from torchfv.envs.network import Network
 from torchfv.envs.reach import move_changes, move_rates
 from torchfv.envs.table import EventTable, Floats
-from torchfv.estimators.fv_occupation import Occupation
-from torchfv.estimators.fv_sets import Direction
+from torchfv.estimators.fleming_viot.occupation import Occupation
+from torchfv.estimators.fleming_viot.sets import Direction
 from torchfv.estimators.splitting.verdict import MOST_FROM_ONE, is_free
 from torchfv.estimators.summary import COST_PER_ARRIVAL, COST_RATE, Figures
 from torchfv.results import Interval

@@ -18,7 +18,7 @@ from torchfv.envs.bounds import upper_bounds
 from torchfv.envs.network import Network
 from torchfv.envs.table import Bools, EventTable, Floats
 from torchfv.errors import InputError
-from torchfv.estimators.fv_occupation import Occupation
+from torchfv.estimators.fleming_viot.occupation import Occupation
 from torchfv.policies.accept_all import AcceptAll
 
 _OUT_OF_SIGHT = 1e-3

@@ -15,13 +15,13 @@ import numpy as np
 from torchfv.engine.seam import Engine
 from torchfv.engine.walk import Band, Particles, Walk
 from torchfv.envs.table import Floats
+from torchfv.estimators.fleming_viot.cycles import steady_cycles
+from torchfv.estimators.fleming_viot.occupation import Occupation, Tally
+from torchfv.estimators.fleming_viot.particles import Unfinished
+from torchfv.estimators.fleming_viot.run import Runner, TooFewCycles, no_estimate, single_estimate
+from torchfv.estimators.fleming_viot.sets import Absorption, choose_levels, chosen_sets
+from torchfv.estimators.fleming_viot.verdict import Verdict, judge, unseen_cost
 from torchfv.estimators.fv import FlemingViot
-from torchfv.estimators.fv_cycles import steady_cycles
-from torchfv.estimators.fv_occupation import Occupation, Tally
-from torchfv.estimators.fv_particles import Unfinished
-from torchfv.estimators.fv_run import Runner, TooFewCycles, no_estimate, single_estimate
-from torchfv.estimators.fv_sets import Absorption, choose_levels, chosen_sets
-from torchfv.estimators.fv_verdict import Verdict, judge, unseen_cost
 from torchfv.estimators.splitting.burn_in import settle
 from torchfv.estimators.summary import COST_RATE, summarise
 from torchfv.results import Estimate

@@ -10,9 +10,9 @@ import numpy as np
 from torchfv.engine.ledger import ARRIVALS
 from torchfv.engine.paths import Mover, Stretch
 from torchfv.envs.table import Floats
-from torchfv.estimators.fv_occupation import Occupation, Tally
-from torchfv.estimators.fv_particles import WINDOW_STAYS, check_budget
-from torchfv.estimators.fv_sets import Absorption
+from torchfv.estimators.fleming_viot.occupation import Occupation, Tally
+from torchfv.estimators.fleming_viot.particles import WINDOW_STAYS, check_budget
+from torchfv.estimators.fleming_viot.sets import Absorption
 from torchfv.runtime import Runtime
 
 
