@@ -77,8 +77,8 @@ def main() -> None:
             if options.verbose:
                 found, misses = run.estimate, " ".join(f"{miss(*pair):+.1f}" for pair in run.intervals)
                 print(
-                    f"{case.name:28} p={case.probability:.0e} {found.events:.1e} events {found.seconds:5.1f} s",
-                    f"±{found.cost_rate.rel_error:.3f} misses {misses}",
+                    f"{case.name:28} p={case.probability:.0e} {found.events:.1e} events",
+                    f"{found.seconds:5.1f} s ±{found.cost_rate.rel_error:.3f} misses {misses}",
                     *found.warnings,
                     flush=True,
                 )

@@ -1,4 +1,4 @@
-"""Events a second of torchfv beside rebop and Ciw, on the same systems in the same run, and how torchfv scales.
+"""Events a second of torchfv beside rebop and Ciw, on the same systems in one run, and how it scales.
 
 python -m benchmarks.speed [--seconds 2]        (needs the `bench` extra)
 
@@ -135,7 +135,8 @@ def scaling() -> None:
     for events in (1e9, 1e10):
         code = (
             "import resource, torchfv\n"
-            f"found = torchfv.estimate(torchfv.envs.mm1k(capacity=200), rel_error=1e-6, max_events={events})\n"
+            "queue = torchfv.envs.mm1k(capacity=200)\n"
+            f"found = torchfv.estimate(queue, rel_error=1e-6, max_events={events})\n"
             "peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024\n"
             "print(f'| {found.events:.2g} | {found.seconds:.1f} | {peak:.0f} |')"
         )

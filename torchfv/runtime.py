@@ -144,7 +144,7 @@ class Runtime:
         self._saved.pop(name, None)
 
     def forget_all_but(self, *names: str) -> None:
-        """Drop the state of every other loop, as when a larger budget sends a run back to an earlier phase."""
+        """Drop the state of every other loop, as when a larger budget sends a run back a phase."""
         self._saved = {name: part for name, part in self._saved.items() if name in names}
 
 

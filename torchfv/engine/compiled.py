@@ -12,8 +12,9 @@ from torch import nn
 from torchfv.engine.kernels import couple, jumps, walk
 from torchfv.engine.kernels.lanes import LANES
 from torchfv.engine.ledger import Ledger
-from torchfv.engine.program import Decisions, score_code, translate
+from torchfv.engine.program import Decisions, score_code
 from torchfv.engine.seam import Gap, Step
+from torchfv.engine.translate import translate
 from torchfv.engine.walk import Band, Particles, Trace, Walk
 from torchfv.envs.network import Network
 from torchfv.envs.simulator import Simulator

@@ -11,7 +11,8 @@ from torch import nn
 
 from torchfv.engine.interpreter import Interpreter
 from torchfv.engine.ledger import COST, Ledger
-from torchfv.engine.program import HOLD, ONE, PICK, STATE, TOTAL, Called, Decisions, translate
+from torchfv.engine.program import HOLD, ONE, PICK, STATE, TOTAL, Called, Decisions
+from torchfv.engine.translate import translate
 from torchfv.engine.walk import Causes
 from torchfv.envs.simulator import Simulator
 from torchfv.envs.table import EventTable, Floats

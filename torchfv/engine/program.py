@@ -1,4 +1,4 @@
-"""Translates a network, a policy and a score into straight-line code that both backends run.
+"""The straight-line code that both backends run, and the code of a score.
 
 The code works on a matrix with a column for each particle. Every instruction is one branch-free pass along
 its rows, so one compiled interpreter serves all networks, and torch runs the same code on any device.
@@ -12,10 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfv.engine.ledger import ARRIVALS, COST, Ledger
 from torchfv.engine.score import Score
-from torchfv.engine.walk import Causes
-from torchfv.envs.table import EventTable, Floats, Ints
+from torchfv.envs.table import Floats, Ints
 from torchfv.policies.rule import AffineRule
 
 # Fixed rows. Those from SCORE to the last mark are the rows of `Particles`.
@@ -38,7 +36,7 @@ LOOK_UP = 12  # d = lookup[a + p]
 LARGER = 13  # d = max(d, a)
 GROW = 14  # d = b * exp(p * a + q)
 
-_LINKS = {"ramp": RAMP, "step": STEP, "logistic": LOGISTIC}
+LINKS = {"ramp": RAMP, "step": STEP, "logistic": LOGISTIC}
 NO_CAP = 1e300
 
 
@@ -80,7 +78,7 @@ class Program(NamedTuple):
     hit_tallies: Floats  # [tally] 1 for blocks and targets
 
 
-class _Writer:
+class Writer:
     def __init__(self, height: int) -> None:
         self.height = height
         self.lines: list[tuple[float, ...]] = []
@@ -118,7 +116,7 @@ class _Writer:
 
 def score_code(score: Score | None) -> Code:
     """Code that fills SCORE. If the load is a function, the backend must fill LOAD first."""
-    writer = _Writer(STATE)
+    writer = Writer(STATE)
     if score is None:
         return writer.code()
     counters = score.coefficients.shape[1] // 3 - 1
@@ -140,166 +138,3 @@ def score_code(score: Score | None) -> Code:
         if path:
             writer.emit(LARGER, SCORE, SCRATCH)
     return writer.code()
-
-
-def translate(table: EventTable, policy: Decisions, causes: Causes | None, marks: int) -> Program:
-    """The program that finds the rates of all moves, and what accrues from `causes`, in each state."""
-    return _Translator(table, policy, causes, marks).program()
-
-
-class _Translator(_Writer):
-    def __init__(self, table: EventTable, policy: Decisions, causes: Causes | None, marks: int) -> None:
-        super().__init__(STATE + len(table.counters) + marks)
-        self.table, self.policy, self.marks, self.ledger = table, policy, marks, Ledger.of(table)
-        self.causes = causes or Causes(
-            frozenset(range(len(table.limits))),
-            frozenset(range(len(table.events))),
-            frozenset(range(len(table.targets))),
-            holding=True,
-        )
-        self.fallbacks = np.flatnonzero(table.on_block.any(1) & table.blockable)
-        self.moves = self.rows(len(table.events) + len(self.fallbacks))
-        self.decisions = self.rows(int(table.controlled.sum()) if isinstance(policy, Called) else 0)
-        self.ignored = self.rows()
-        self.inside: int | None = None
-        self.entries: dict[int, Floats] = {ONE: np.eye(1, self.ledger.size)[0]}
-        self.hits: list[int] = []
-
-    def program(self) -> Program:
-        table = self.table
-        if isinstance(self.policy, Tabulated):
-            self.weighted(self.policy.strides)
-        for event in range(len(table.events)):
-            self._event(event)
-        for target in sorted(self.causes.targets):
-            load, row = self.weighted(table.target_usage[target]), self.rows()
-            self.emit(FILL, row, p=1.0)
-            self.emit(AT_LEAST, row, load, p=1.0, q=table.at_least[target])
-            self._tally(row, self.ledger.in_target.start + target)
-            self._tally(row, COST, table.target_cost[target])
-            self.hits.append(row)
-        if self.causes.holding and table.holding_cost.any():
-            self._tally(self.weighted(table.holding_cost), COST)
-        changes = np.vstack([table.change, table.on_block[self.fallbacks]])
-        self.combine(TOTAL, [(self.moves + move, 1.0) for move in range(len(changes))])
-        tallies = np.array(list(self.entries)[1:], dtype=np.int64)
-        return Program(
-            code=self.code(),
-            lookup=self.policy.acceptance.ravel() if isinstance(self.policy, Tabulated) else np.zeros(1),
-            height=self.height,
-            marks=self.marks,
-            decisions=self.decisions,
-            moves=self.moves,
-            changes=changes,
-            move_events=np.concatenate([np.arange(len(table.events)), self.fallbacks]),
-            tallies=tallies,
-            to_ledger=np.column_stack(list(self.entries.values())),
-            hit_tallies=np.isin(tallies, self.hits).astype(float),
-        )
-
-    def _tally(self, row: int, column: int, factor: float = 1.0) -> None:
-        self.entries.setdefault(row, np.zeros(self.ledger.size))[column] += factor
-
-    def _event(self, event: int) -> None:
-        table, move = self.table, self.moves + event
-        if not table.blockable[event]:
-            self._offer(event, move)
-            if table.arrival[event]:
-                self._tally(move, ARRIVALS)
-            return
-        column = int(table.blockable[:event].sum())
-        if table.per[event] < 0 and (table.change[event] >= 0).all():
-            offered = (ONE, float(table.rate[event]))
-        else:
-            offered = (self.rows(), 1.0)
-            self._offer(event, offered[0])
-        self._tally(offered[0], self.ledger.offered.start + column, offered[1])
-        self._tally(offered[0], ARRIVALS, offered[1] * table.arrival[event])
-        blocked = self._block(event, offered)
-        if blocked != self.ignored:
-            self._tally(blocked, self.ledger.blocked.start + column)
-            self._charge(event, blocked)
-            self.hits.append(blocked)
-        if event in self.fallbacks:
-            fallback = self.moves + len(table.events) + int(np.searchsorted(self.fallbacks, event))
-            self.combine(fallback, [offered, (move, -1.0)])
-            self._keep_non_negative(fallback, table.on_block[event])
-            for usage, capacity in zip(table.usage, table.capacity, strict=True):
-                if (demand := usage @ table.on_block[event]) > 0:
-                    self.emit(AT_LEAST, fallback, self.weighted(usage), p=-1.0, q=demand - capacity)
-
-    def _offer(self, event: int, row: int) -> None:
-        table = self.table
-        change, per = table.change[event].copy(), int(table.per[event])
-        if per < 0:
-            self.emit(FILL, row, p=table.rate[event])
-        else:
-            self.emit(SERVE, row, STATE + per, p=table.rate[event], q=min(table.servers[event], NO_CAP))
-            if change[per] == -1:
-                change[per] = 0  # the rate is already zero where this counter is
-        self._keep_non_negative(row, change)
-
-    def _keep_non_negative(self, row: int, change: Floats) -> None:
-        for counter in np.flatnonzero(change < 0):
-            self.emit(AT_LEAST, row, STATE + int(counter), p=1.0, q=-change[counter])
-
-    def _block(self, event: int, offered: tuple[int, float]) -> int:
-        """Fill the event's move with the rate that passes; return the row of the blocks to be tallied."""
-        table, move = self.table, self.moves + event
-        limits = [int(limit) for limit in np.flatnonzero(table.demand[event] > 0)]
-        decided = bool(table.controlled[event]) and self.policy is not None
-        rejections = decided and event in self.causes.rejections
-        blocked = self.rows() if rejections or self.causes.limits.intersection(limits) else self.ignored
-        checks = [
-            (
-                self.weighted(table.usage[limit]),
-                blocked if limit in self.causes.limits else self.ignored,
-                table.capacity[limit] - table.demand[event, limit],
-            )
-            for limit in limits
-        ]
-        if offered[0] == ONE and checks and checks[0][1] == blocked:
-            self.emit(ADMIT, move, *checks.pop(0), offered[1])
-        else:
-            self.combine(move, [offered])
-            self.emit(FILL, blocked)
-        for check in checks:
-            self.emit(BLOCK, move, *check)
-        if decided:
-            acceptance = self._decide(int(table.controlled[:event].sum()))
-            if rejections and self.causes.region:
-                self._reject_in_region(move, acceptance, blocked)
-            else:
-                self.emit(REJECT, move, acceptance, blocked if rejections else self.ignored)
-        return blocked
-
-    def _reject_in_region(self, move: int, acceptance: int, blocked: int) -> None:
-        if self.inside is None:
-            self.inside = self.rows()
-            self.emit(FILL, self.inside, p=1.0)
-            for weights, bound in self.causes.region:
-                self.emit(AT_LEAST, self.inside, self.weighted(np.array(weights)), p=1.0, q=bound)
-        self.emit(FILL, self.ignored)
-        self.emit(REJECT, move, acceptance, self.ignored)
-        self.emit(PRODUCT, blocked, self.ignored, self.inside, q=1.0)
-
-    def _decide(self, index: int) -> int:
-        """Return the row that holds the acceptance probability of a controlled event."""
-        policy = self.policy
-        if isinstance(policy, AffineRule):
-            self.combine(SCRATCH, [(ONE, policy.bias[index]), *enumerate(policy.weight[index], STATE)])
-            self.emit(_LINKS[policy.link], SCRATCH)
-        elif isinstance(policy, Tabulated):
-            self.emit(LOOK_UP, SCRATCH, self.weighted(policy.strides), p=index * policy.acceptance.shape[1])
-        else:
-            return self.decisions + index
-        return SCRATCH
-
-    def _charge(self, event: int, blocked: int) -> None:
-        table = self.table
-        self._tally(blocked, COST, table.block_cost[event])
-        if table.cost_growth[event]:
-            slope, row = np.log(table.cost_growth[event]), self.rows()
-            counter = STATE + int(table.own_counter[event])
-            self.emit(GROW, row, counter, blocked, slope, -slope * table.cost_reference[event])
-            self._tally(row, COST, table.block_cost[event])

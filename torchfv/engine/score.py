@@ -18,8 +18,8 @@ LoadFunction = Callable[[torch.Tensor], torch.Tensor]
 class Score:
     """The largest of a few quadratics in the counters x and a load l(x), linear or a user's function.
 
-    The terms are l, l^2, then x, x^2 and x * l for each counter, then 1. That is every quadratic in two counters,
-    yet its cost grows only linearly with their number. Each quadratic serves one path to the cost.
+    The terms are l, l^2, then x, x^2 and x * l for each counter, then 1. That is every quadratic in two
+    counters, yet its cost grows only linearly with their number. Each quadratic serves one path to the cost.
     """
 
     load: Floats | LoadFunction

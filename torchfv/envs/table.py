@@ -45,7 +45,7 @@ class EventTable:
 
     @cached_property
     def own_counter(self) -> Ints:
-        """For each event, the first counter that it raises (failing that, changes): what a threshold reads."""
+        """For each event, the first counter that it raises, or else changes: what a threshold reads."""
         raises = self.change > 0
         return np.where(raises.any(1), raises.argmax(1), (self.change != 0).argmax(1))
 
@@ -64,7 +64,7 @@ class EventTable:
         """The events that offer a job: those that only add, and among them the priced or controlled ones."""
         adds = (self.change >= 0).all(1) & (self.change > 0).any(1)
         priced = adds & (self.controlled | (self.block_cost > 0))
-        return priced if priced.any() else adds
+        return np.where(priced.any(), priced, adds)
 
     def offered(self, states: Floats) -> Floats:
         """`[event, particle]`: the rate at which each event is offered."""

@@ -27,7 +27,7 @@ class Figures:
 
     @classmethod
     def of(cls, ledger: Ledger, totals: Floats) -> Figures:
-        """From `totals` `[replica, column]`. Each figure is a ratio of sums, whose bias fades as they grow."""
+        """From `totals` `[replica, column]`. Each is a ratio of sums, whose bias fades as they grow."""
         columns = np.arange(ledger.size)
         above = totals[:, [COST, COST, *columns[ledger.blocked], *columns[ledger.in_target]]]
         below = totals[:, [TIME, ARRIVALS, *columns[ledger.offered], *[TIME] * len(ledger.targets)]]

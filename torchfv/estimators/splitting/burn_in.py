@@ -104,8 +104,9 @@ def _refuse_dead_ends(table: EventTable, chains: Floats) -> None:
 def _warning(name: str, steps: int, growing: bool) -> str:
     if growing:
         return (
-            f"The system seems to drift without bound: {name} was still growing after {steps} steps, so there "
-            "may be no steady state. Lower the load or add a limit; if it is only far from its start, start nearer."
+            f"The system seems to drift without bound: {name} was still growing after {steps} steps, so "
+            "there may be no steady state. Lower the load or add a limit; if it is only far from a typical "
+            "state, start it nearer."
         )
     return (
         f"Burn-in did not finish: chains still disagreed on {name} after {steps} steps. "

@@ -26,7 +26,7 @@ class Replica:
 
 @dataclass(frozen=True)
 class Generation:
-    """A sample of a rung's starts, with their flows per step and the shares of the climb's value that they left."""
+    """A sample of a rung's starts, with their flows per step and their shares of the climb's value."""
 
     states: Floats
     weights: Floats
@@ -77,7 +77,9 @@ class _Ascent:
         level, starts = len(self.stages), self.starts
         self.starts, children = next_starts(starts, trace, ceiling, base=not level)
         costs, hits = (
-            np.bincount(trace.visits.origins, np.abs(worth), len(starts)) if worth.any() else None
+            np.bincount(trace.visits.origins, np.abs(worth), len(starts)).astype(float, copy=False)
+            if worth.any()
+            else None
             for worth in (trace.costs, trace.hits)
         )
         self.stages.append(_Stage(len(starts), starts if self.lineage else None, costs, hits, children))
@@ -103,7 +105,7 @@ class _Ascent:
         )
 
     def _shares(self) -> list[Floats]:
-        """Pass the costs and hits back down the ladder. Each of the two, where it arose, counts for a half."""
+        """Pass the costs and hits back down the ladder. Each of the two, if it arose, counts for half."""
         cost = sum(stage.costs.sum() for stage in self.stages if stage.costs is not None)
         hits = sum(stage.hits.sum() for stage in self.stages if stage.hits is not None)
         kinds, shares = bool(cost) + bool(hits), [np.zeros(len(self.stages[-1].children))]

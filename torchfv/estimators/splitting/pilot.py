@@ -30,7 +30,8 @@ _MOST_FITS = 14
 _MOST_EVENTS = 2**11
 """On fitting one score, as a multiple of the backend's patience."""
 _LOST_IN, _MOST_LOST = 1000, 0.02
-"""An ancestor is lost in a rung whose probability is this many times the flow into its own; at most this share of them may be."""
+"""An ancestor is lost in a rung whose probability is this many times the flow into its own rung. At most this
+share of the value may descend from lost ones."""
 _GOOD_SPREAD = 0.15
 """With replicas this close in the logarithm, the estimate itself costs less than another fit."""
 

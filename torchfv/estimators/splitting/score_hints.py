@@ -20,7 +20,7 @@ _STEEPER = 1.3
 """The load is worth at least this much more than the other terms, so that raising it always scores."""
 
 Rarity = Callable[[int, float], tuple[Floats, Floats]]
-"""Given a counter and a depth: some of its values, and minus the log probability of each, down to that depth."""
+"""Given a counter and a depth: some of its values, and minus the log probability of each, to that depth."""
 
 
 def guard(
@@ -51,7 +51,7 @@ def guard(
     height = max(slope + bend, _STEEPER * max(gained, failure), 0.0 if own.figures.any() else gained + span)
 
     def path(rise: float, bend: float, slopes: Floats, bends: Floats | float, fading: Floats) -> Floats:
-        """rise u + bend u^2 + slopes @ x + bends @ x^2 - u fading @ (x - typical), zero at the typical state."""
+        """rise u + bend u^2 + slopes @ x + bends @ x^2 - u fading @ (x - typical), less its typical value."""
         load = (rise + fading @ typical) / span - 2 * bend * foot / span**2
         terms = np.r_[
             load, bend / span**2, slopes + fading * foot / span, bends + np.zeros(size), -fading / span
@@ -75,7 +75,7 @@ def guard(
 
 
 def _own_rarity(own: Survey, foot: float, span: float) -> tuple[float, float]:
-    """Minus the log probability along the load, as slope * u + bend * u^2 with u from 0 to 1 over the span."""
+    """Minus the log probability along the load, as slope u + bend u^2, with u from 0 to 1 over the span."""
     covered = (np.array([rung.floor for rung in own.plan.rungs[1:]]) - foot) / span
     if not len(covered):
         return 0.0, 0.0

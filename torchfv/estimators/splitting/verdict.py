@@ -104,14 +104,14 @@ def _doubt(tally: Tally, part: Figures, matters: list[int], allowed: Floats) -> 
     name, advice = tally.plan.way.name, "Raise the budget, or give a better estimator.score."
     if tally.unfinished:
         return (
-            f"Some particles never came back down the ladder for {name}, so the system may drift without bound "
-            "or be trapped once it gets high. Check that every state can return to the typical ones."
+            f"Some particles never came back down the ladder for {name}, so the system may drift without "
+            "bound or be trapped once it gets high. Check that every state can return to the typical ones."
         )
     if not matters:
         return None
     if tally.starved > MOST_STARVED and tally.ancestors < 4 * FEWEST_ANCESTORS:
         return f"A rung of the ladder for {name} was starved in {tally.starved:.0%} of the replicas. {advice}"
-    # On a long ladder all lineages merge by chance alone; that is harmless if the replicas still agree closely.
+    # On a long ladder all lineages merge by chance alone, which is harmless if the replicas agree closely.
     loose = (part.half_widths[matters] > _CLOSE * np.abs(part.values[matters])).any()
     if len(tally.plan.rungs) > 1 and tally.ancestors < FEWEST_ANCESTORS and loose:
         return (

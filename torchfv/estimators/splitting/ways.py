@@ -95,7 +95,7 @@ def _declared(table: EventTable) -> Iterator[Way]:
 
 
 def _under_rule(table: EventTable, rule: AffineRule, declared: list[Way]) -> list[Way]:
-    """An affine rule rejects in a half-space. A learned one shares the ladder of a load that is nearly its own."""
+    """An affine rule rejects in a half-space. A learned one shares the ladder of a similar load."""
     loads, ways = [way.score.load for way in declared if not callable(way.score.load)], []
     for weight, event in zip(rule.weight, np.flatnonzero(table.controlled), strict=True):
         load = -weight
