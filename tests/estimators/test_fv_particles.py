@@ -6,7 +6,7 @@ from torchfv.engine.factory import make_engine
 from torchfv.engine.ledger import COST, TIME
 from torchfv.engine.paths import SteppingMover, make_mover
 from torchfv.envs import mm1k
-from torchfv.estimators import fv_particles
+from torchfv.estimators.fleming_viot import particles as fv_particles
 from torchfv.estimators.fleming_viot.occupation import Occupation, Tally
 from torchfv.estimators.fleming_viot.particles import ParticleSystem, Unfinished
 from torchfv.policies import AcceptAll
