@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import njit, types
 
 from torchfv.runtime import Runtime
 
@@ -21,9 +21,13 @@ def jit(*sources: Path, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{digest}"
         try:
-            return njit(cache=True, error_model="numpy", **options)(function)
+            compiled = njit(cache=True, error_model="numpy", **options)(function)
         except RuntimeError:  # no folder for the cache can be written
-            return njit(error_model="numpy", **options)(function)
+            compiled = njit(error_model="numpy", **options)(function)
+        # Left alone, Numba compiles a function anew for each constant that a caller passes it.
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
+        return compiled
 
     return decorate
 

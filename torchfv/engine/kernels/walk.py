@@ -21,9 +21,9 @@ from torchfv.engine.walk import BACKGROUND
 from torchfv.envs.table import Floats, Ints
 
 _FAR = 1e300
-_BELOW, _STRATA = 8, 11
-"""Strata of equal width: those in the edge of the band, and those together with a few above the ceiling."""
-_STRATUM, _RANK, _LISTED = range(3)
+_BELOW, _STRATA = 6, 8
+"""Strata of equal width: those in the edge of the band, and those together with two above the ceiling."""
+_STRATUM, _RANKS, _LISTED = range(3)
 
 
 class _Strata(NamedTuple):
@@ -184,20 +184,38 @@ def _draw_stratified(job: Job, strata: _Strata, shift: float, w: Floats, n: int)
     """
     counts, due, strides, lanes = strata
     ceiling, slope, listed = job.ceiling, _BELOW / job.edge, 0
+    # One word holds a byte-sized count for each stratum, so one running sum ranks the lanes in all of them.
     for i in range(n):
-        lanes[_STRATUM, i] = int(min(max((w[SCORE, i] - ceiling) * slope + _BELOW, 0.0), _STRATA - 1.0))
+        lanes[_STRATUM, i] = stratum = int(
+            min(max((w[SCORE, i] - ceiling) * slope + _BELOW, 0.0), _STRATA - 1.0)
+        )
+        lanes[_RANKS, i] = 1 << (8 * stratum)
+    before = 0
     for i in range(n):
-        stratum = np.uint64(lanes[_STRATUM, i])
-        lanes[_RANK, i] = rank = counts[stratum]
-        counts[stratum] = rank + 1
-        if rank > due[stratum]:
-            due[stratum] += strides[stratum]
-            lanes[_LISTED, listed] = i
-            listed += 1
+        lanes[_RANKS, i], before = before, before + lanes[_RANKS, i]
     offset = np.uint64(np.int64(shift * 2.0**53)) << np.uint64(11)
     for i in range(n):
-        w[PICK, i] = to_unit(offset + np.uint64(lanes[_RANK, i]) * GOLDEN) * w[TOTAL, i]
+        stratum = lanes[_STRATUM, i]
+        place = LANES * stratum + _byte(lanes[_RANKS, i], stratum)
+        w[PICK, i] = to_unit(offset + np.uint64(place) * GOLDEN) * w[TOTAL, i]
+    for stratum in range(_BELOW):
+        size = _byte(lanes[_RANKS, n - 1], stratum) + (lanes[_STRATUM, n - 1] == stratum)
+        while due[stratum] < counts[stratum] + size - 1:
+            rank, lane, reach = int(due[stratum] + 1) - counts[stratum], 0, LANES // 2
+            while reach:  # find the last lane with no more than `rank` of this stratum before it
+                probe = min(lane + reach, n - 1)
+                lane += (probe - lane) * (_byte(lanes[_RANKS, np.uint64(probe)], stratum) <= rank)
+                reach //= 2
+            lanes[_LISTED, listed] = lane
+            due[stratum] += strides[stratum]
+            listed += 1
+        counts[stratum] += size
     return listed
+
+
+@kernel
+def _byte(word: int, index: int) -> int:
+    return (word >> (8 * index)) & 255
 
 
 @inner

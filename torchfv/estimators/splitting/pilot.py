@@ -26,6 +26,8 @@ from torchfv.runtime import Runtime
 _EVENTS = 30_000
 _REPLICAS = 16
 _COMMON = 0.01
+_BUDGET_SHARE = 0.25
+"""Of what is left of a budget, after which no further fit of one score is tried."""
 _MOST_FITS = 14
 _MOST_EVENTS = 2**11
 """On fitting one score, as a multiple of the backend's patience."""
@@ -85,10 +87,11 @@ def first_survey(
 def refine(engine: Engine, runtime: Runtime, start: Survey, settled: Settled) -> Plan:
     """Fit and try scores while they improve, and return the plan of the best."""
     way, known = start.plan.way, start.figures
-    if len(engine.initial) == 1 or len(start.plan.rungs) < 3 or not known.any() or _overdue(runtime):
+    if len(engine.initial) == 1 or len(start.plan.rungs) < 3 or not known.any() or runtime.exhausted:
         return start.plan
     watched = [figure for figure in (COST_RATE, *way.figures) if known[figure]]
-    deadline, events = runtime.events + _MOST_EVENTS * engine.patience, trial_events(settled)
+    last_event = runtime.events + min(_MOST_EVENTS * engine.patience, _BUDGET_SHARE * runtime.events_left)
+    reserve, events = (1 - _BUDGET_SHARE) * runtime.seconds_left, trial_events(settled)
     good = _GOOD_SPREAD if engine.compiled else 2 * _GOOD_SPREAD
 
     def attempt(score: Score) -> _Trial:
@@ -103,7 +106,7 @@ def refine(engine: Engine, runtime: Runtime, start: Survey, settled: Settled) ->
             best = _better(best, attempt(hint), first)
     latest, stale = best, 0
     for fits in range(_MOST_FITS):
-        if best.spread < good or runtime.events > deadline or _overdue(runtime):
+        if best.spread < good or runtime.events > last_event or runtime.seconds_left < reserve:
             break
         if stale >= (1 if best.spread < 0.5 else 2):
             if best.spread < 1 or events >= 16 * _EVENTS:
@@ -131,11 +134,6 @@ def _better(best: _Trial, rival: _Trial, first: _Trial) -> _Trial:
             crowd = rival.survey.masses[rival.survey.plan.levels(generation.states)]
             lost[rung] += value * generation.shares[crowd > _LOST_IN * generation.weights.sum()].sum()
     return rival if lost.max() <= _MOST_LOST * rival.values.sum() else best
-
-
-def _overdue(runtime: Runtime) -> bool:
-    """Whether the pilot must stop, to leave most of the budget to the estimate."""
-    return runtime.seconds_left < 0.6 * runtime.max_seconds or runtime.events_left < 0.6 * runtime.max_events
 
 
 def _try(

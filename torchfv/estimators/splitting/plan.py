@@ -15,7 +15,7 @@ from torchfv.envs.table import Floats, Ints
 from torchfv.estimators.splitting.ways import Way, whole
 from torchfv.runtime import State
 
-SAMPLED_SHARE = 0.012
+SAMPLED_SHARE = 0.008
 """The share of a rung's steps from which its exits are found. More would cost time and add little."""
 _MOST_SAMPLES = 2**14
 _PERIODS = 12
