@@ -32,6 +32,7 @@ class CompiledEngine:
     compiled = True
     chains = LANES
     patience = 2**20
+    sampled = 0.008
 
     def __init__(self, system: Network, policy: nn.Module, decisions: Decisions, runtime: Runtime) -> None:
         table = system.table

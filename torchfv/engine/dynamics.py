@@ -11,6 +11,7 @@ from torch import nn
 
 from torchfv.engine.interpreter import Interpreter
 from torchfv.engine.ledger import COST, Ledger
+from torchfv.engine.noise import Noise
 from torchfv.engine.program import HOLD, ONE, PICK, STATE, TOTAL, Called, Decisions
 from torchfv.engine.translate import translate
 from torchfv.engine.walk import Causes
@@ -35,20 +36,6 @@ class Work:
 
     def narrow(self, lanes: int) -> Work:
         return Work(self.matrix[:, :lanes], len(self.states))
-
-
-class Noise:
-    """A seeded source of float64 uniforms on a device."""
-
-    def __init__(self, seed: int, device: torch.device) -> None:
-        self.generator = torch.Generator(device).manual_seed(seed)
-        self.host = np.random.Generator(np.random.SFC64(seed))
-
-    def fill(self, row: torch.Tensor) -> torch.Tensor:
-        if row.is_cpu:
-            self.host.random(out=row.numpy())  # several times faster than torch's generator
-            return row
-        return row.uniform_(generator=self.generator)
 
 
 class Mover(Protocol):
@@ -120,7 +107,7 @@ class NetworkMover:
             work.matrix[self._marks] -= self._own_marks @ rates * hold
 
     def jump(self, work: Work, noise: Noise) -> None:
-        pick = noise.fill(work.rows[PICK]).mul_(work.rows[TOTAL])
+        pick = noise.spread(work.rows[PICK]).mul_(work.rows[TOTAL])
         passed = (self._running_sum @ work.matrix[self._moves]).le_(pick)
         work.matrix[STATE : self._marks.stop].addmm_(self._increments, passed).add_(self.changes[:, :1])
 

@@ -56,6 +56,8 @@ class Engine(Protocol):
     """How many chains a replica should run side by side to keep the backend busy."""
     patience: int
     """The most steps that are worth taking one after another."""
+    sampled: float
+    """The share of a rung's steps that is worth keeping, to find its exits from."""
 
     def spread(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
         """Return `work(items)`, split into the batches and threads that suit the backend."""

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchfv.engine.dynamics import BlackBoxDynamics, NetworkDynamics, Noise, Work
+from torchfv.engine.dynamics import BlackBoxDynamics, NetworkDynamics, Work
+from torchfv.engine.noise import Noise
 from torchfv.engine.seam import Gap, Step
 from torchfv.engine.tensor_walk import WIDTH, Walker
 from torchfv.engine.walk import Band, Trace, Walk
@@ -25,6 +26,7 @@ class TorchEngine:
     compiled = False
     chains = 256
     patience = 2**15
+    sampled = 0.1
 
     def __init__(
         self,

@@ -8,16 +8,19 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torchfv.engine.dynamics import Mover, NetworkMover, Noise, Work
+from torchfv.engine.dynamics import Mover, NetworkMover, Work
 from torchfv.engine.interpreter import Interpreter
 from torchfv.engine.ledger import COST
+from torchfv.engine.noise import Noise
 from torchfv.engine.program import LOAD, ONE, ORIGIN, PICK, SCORE, STATE, score_code
 from torchfv.engine.score import call_load
-from torchfv.engine.walk import BACKGROUND, Band, Particles, Trace, Walk
+from torchfv.engine.walk import BACKGROUND, STRATA, STRATA_BELOW, Band, Particles, Trace, Walk
 from torchfv.envs.table import Floats
 
 WIDTH = 2**14
 """Lanes for excursions: enough to hide torch's cost per call, few enough to stay in cache."""
+_STRAGGLERS, _STRAGGLER_VISITS = 256, 2**15
+"""With this few excursions left, every visit is kept, up to this many."""
 
 
 class Walker:
@@ -32,6 +35,9 @@ class Walker:
         self.counters, self.carried = starts.counters, slice(SCORE, SCORE + len(starts.rows))
         self.starts = torch.tensor(starts.rows, device=device)
         self.firsts = np.cumsum([0, *(len(walk.starts) for walk in walks)])
+        self.first_strata = torch.tensor(
+            STRATA * np.arange(len(walks)).repeat(np.diff(self.firsts)), device=device
+        )
         self.queue = torch.tensor(np.concatenate([self._draw(k) for k in range(len(walks))]), device=device)
         lanes = min(len(self.queue), WIDTH) if walks[0].excursions else len(self.queue)
         self.work = Work.at(self.starts.new_zeros(self.counters, lanes), mover.height)
@@ -43,6 +49,8 @@ class Walker:
         self.sampling = walks[0].sampling
         self.sample = [self.starts.new_zeros(len(self.starts) + 1 + len(self.tallies), 0)]
         self.kept = 0
+        self.stragglers = self.sample.copy()
+        self.spare = _STRAGGLER_VISITS if self.room and walks[0].excursions else 0
         self.exits = [self.starts.new_zeros(len(self.starts) + 1, 0)]
 
     def _draw(self, index: int) -> np.ndarray:
@@ -55,35 +63,53 @@ class Walker:
         return first + np.repeat(np.arange(len(copies)), np.diff(copies, prepend=0))
 
     def run(self) -> list[Trace]:
-        events, patience, bounded = 0, self.walks[0].steps, self.band.ceiling < math.inf
+        events, patience = 0, self.walks[0].steps
         self._score(self.work)
-        while patience and self.tallies.shape[1]:
-            work, events, patience = self.work, events + self.tallies.shape[1], patience - 1
-            inside = work.rows[SCORE].clone().lt_(self.band.ceiling) if bounded else None
-            sampled = self._choose()
-            if inside is None and sampled is None:
-                self.mover.hold(work, self.noise, self.tallies)
-            else:
-                accrued = torch.zeros_like(self.tallies)
-                self.mover.hold(work, self.noise, accrued)
-                self.tallies.addcmul_(accrued, work.rows[ONE] if inside is None else inside)
-                if sampled is not None:
-                    self._record(*sampled, accrued)
-            self.mover.jump(work, self.noise)
-            self._score(work)
-            if inside is not None and not isinstance(self.mover, NetworkMover):
-                self._exit(work.matrix[self.carried], inside * (work.rows[SCORE] >= self.band.ceiling))
+        while patience and (lanes := self.tallies.shape[1]):
+            events, patience = events + lanes, patience - 1
+            self._step(lanes)
             if self.walks[0].excursions and self._restart():
                 patience = self.walks[0].steps
         self._hand_over(slice(None))
         return self._traces(events)
+
+    def _step(self, lanes: int) -> None:
+        work, bounded, network = self.work, self.band.ceiling < math.inf, isinstance(self.mover, NetworkMover)
+        inside = work.rows[SCORE].clone().lt_(self.band.ceiling) if bounded else work.rows[ONE]
+        # The last few excursions take most of the steps, whose cost is then in the number of calls.
+        straggling = lanes <= _STRAGGLERS and self.spare >= lanes
+        self.noise.stratify(self._strata() if self.band.edge and network and not straggling else None)
+        sampled = None if straggling else self._choose(inside)
+        if bounded or straggling or sampled is not None:
+            accrued = torch.zeros_like(self.tallies)
+            self.mover.hold(work, self.noise, accrued)
+            self.tallies.addcmul_(accrued, inside)
+            if straggling:
+                self.stragglers.append(torch.cat([work.matrix[self.carried], inside[None], accrued]))
+                self.spare -= lanes
+            elif sampled is not None:
+                self._record(*sampled, accrued)
+        else:
+            self.mover.hold(work, self.noise, self.tallies)
+        self.mover.jump(work, self.noise)
+        self._score(work)
+        if bounded and not network:
+            self._exit(work.matrix[self.carried], inside * (work.rows[SCORE] >= self.band.ceiling))
 
     def _score(self, work: Work) -> None:
         if self.band.score is not None and callable(self.band.score.load):
             work.rows[LOAD].copy_(call_load(self.band.score.load, work.states))
         self.scorer(work.rows)
 
-    def _choose(self) -> tuple[torch.Tensor, torch.Tensor] | None:
+    def _strata(self) -> tuple[torch.Tensor, int]:
+        """Each lane's stratum, and their number. No two walks share one, so they stay independent."""
+        rows, slope = self.work.rows, STRATA_BELOW / self.band.edge
+        heights = (rows[SCORE] * slope).add_(STRATA_BELOW - self.band.ceiling * slope).clamp_(0, STRATA - 1)
+        return heights.long().add_(self.first_strata.index_select(0, rows[ORIGIN].long())), STRATA * len(
+            self.walks
+        )
+
+    def _choose(self, inside: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor] | None:
         """The lanes to sample at this step, and the steps that each stands for."""
         scores, band = self.work.rows[SCORE], self.band
         # Skipping whole steps is cheap but ties the walks together, so it must not touch their exits.
@@ -91,13 +117,12 @@ class Walker:
         if not self.room or self.noise.host.random() >= share:
             return None
         if band.edge:
-            chance = (scores - (band.ceiling - band.edge)).div_(band.edge).clamp_(min=0)
-            chance.square_().square_().add_(BACKGROUND).mul_(self.sampling)
+            chance = (scores - (band.ceiling - band.edge)).div_(band.edge).relu_()
+            chance.mul_(chance).mul_(chance).add_(BACKGROUND).mul_(self.sampling).mul_(inside)
         else:
-            chance = torch.full_like(scores, self.sampling / share)
-        chance.mul_(torch.lt(scores, band.ceiling, out=self.work.rows[PICK]))
-        lanes = (self.noise.fill(self.work.rows[PICK]) < chance).nonzero()[:, 0]
-        return lanes, 1 / (share * chance[lanes].clamp_(max=1))
+            chance = inside * (self.sampling / share)
+        lanes = (self.noise.spread(self.work.rows[PICK]) < chance).nonzero()[:, 0]
+        return lanes, chance.index_select(0, lanes).clamp_(max=1).mul_(share).reciprocal_()
 
     def _record(self, lanes: torch.Tensor, weights: torch.Tensor, accrued: torch.Tensor) -> None:
         rows = _columns(self.work.matrix[self.carried], lanes)
@@ -152,8 +177,9 @@ class Walker:
             self._exit(after.matrix[self.carried], flow * (after.rows[SCORE] >= self.band.ceiling))
 
     def _traces(self, events: int) -> list[Trace]:
-        sample, size = torch.cat(self.sample, 1), len(self.starts)
-        if isinstance(self.mover, NetworkMover) and self.band.ceiling < math.inf and self.kept:
+        sample, size = torch.cat(self.sample + self.stragglers, 1), len(self.starts)
+        sample = _columns(sample, sample[size].nonzero()[:, 0])
+        if isinstance(self.mover, NetworkMover) and self.band.ceiling < math.inf and sample.shape[1]:
             for visits in sample.split(WIDTH, 1):
                 self._expand(self.mover, visits)
         parts = (

@@ -17,12 +17,10 @@ from torchfv.engine.kernels.lanes import (
     workspace,
 )
 from torchfv.engine.program import HOLD, ORIGIN, PICK, SCORE, STATE, TOTAL, Code, Program
-from torchfv.engine.walk import BACKGROUND
+from torchfv.engine.walk import BACKGROUND, STRATA, STRATA_BELOW
 from torchfv.envs.table import Floats, Ints
 
 _FAR = 1e300
-_BELOW, _STRATA = 6, 8
-"""Strata of equal width: those in the edge of the band, and those together with two above the ceiling."""
 _STRATUM, _RANKS, _LISTED = range(3)
 
 
@@ -102,14 +100,14 @@ def walk(program: Program, score: Code, job: Job, starts: Floats, weights: Float
 
 @kernel
 def _strata(job: Job, phase: float) -> _Strata:
-    strides, due = np.empty(_STRATA), np.empty(_STRATA)
-    for stratum in range(_STRATA):
-        near = (stratum + 0.5) / _BELOW
+    strides, due = np.empty(STRATA), np.empty(STRATA)
+    for stratum in range(STRATA):
+        near = (stratum + 0.5) / STRATA_BELOW
         chance = job.sampling * (BACKGROUND + near**4 if job.edge else 1.0)
-        sampled = job.samples > 0 and chance > 0 and stratum < _BELOW
+        sampled = job.samples > 0 and chance > 0 and stratum < STRATA_BELOW
         strides[stratum] = 1 / min(chance, 1.0) if sampled else _FAR
         due[stratum] = phase * strides[stratum] - 1 if sampled else _FAR
-    return _Strata(np.zeros(_STRATA, np.int64), due, strides, np.zeros((3, LANES), np.int64))
+    return _Strata(np.zeros(STRATA, np.int64), due, strides, np.zeros((3, LANES), np.int64))
 
 
 @kernel
@@ -183,11 +181,11 @@ def _draw_stratified(job: Job, strata: _Strata, shift: float, w: Floats, n: int)
     the share of a stratum that moves up varies far less.
     """
     counts, due, strides, lanes = strata
-    ceiling, slope, listed = job.ceiling, _BELOW / job.edge, 0
+    ceiling, slope, listed = job.ceiling, STRATA_BELOW / job.edge, 0
     # One word holds a byte-sized count for each stratum, so one running sum ranks the lanes in all of them.
     for i in range(n):
         lanes[_STRATUM, i] = stratum = int(
-            min(max((w[SCORE, i] - ceiling) * slope + _BELOW, 0.0), _STRATA - 1.0)
+            min(max((w[SCORE, i] - ceiling) * slope + STRATA_BELOW, 0.0), STRATA - 1.0)
         )
         lanes[_RANKS, i] = 1 << (8 * stratum)
     before = 0
@@ -198,7 +196,7 @@ def _draw_stratified(job: Job, strata: _Strata, shift: float, w: Floats, n: int)
         stratum = lanes[_STRATUM, i]
         place = LANES * stratum + _byte(lanes[_RANKS, i], stratum)
         w[PICK, i] = to_unit(offset + np.uint64(place) * GOLDEN) * w[TOTAL, i]
-    for stratum in range(_BELOW):
+    for stratum in range(STRATA_BELOW):
         size = _byte(lanes[_RANKS, n - 1], stratum) + (lanes[_STRATUM, n - 1] == stratum)
         while due[stratum] < counts[stratum] + size - 1:
             rank, lane, reach = int(due[stratum] + 1) - counts[stratum], 0, LANES // 2
@@ -255,7 +253,7 @@ def _halve(sample: Floats, kept: int, strata: _Strata, coin: float) -> int:
     for row in range(len(sample)):
         for i in range(left):
             sample[row, i] = sample[row, first + 2 * i] * (2 if row == len(sample) - 1 else 1)
-    for stratum in range(_BELOW):
+    for stratum in range(STRATA_BELOW):
         strata.due[stratum] += strata.strides[stratum] * (int(4 * coin) % 2)
         strata.strides[stratum] *= 2
     return left

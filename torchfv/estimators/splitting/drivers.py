@@ -90,7 +90,7 @@ def ladder_sample(ladder: Ladder, engine: Engine, runtime: Runtime, memory: Stat
     settled = settle(engine, runtime, ladder.max_burn_in or engine.patience // 8, before)
     memory.update(chains=settled.chains, window=settled.steps, ways=memory.get("ways", {}))
     groups = np.array_split(settled.chains, _QUICK_REPLICAS, axis=1)
-    effort = Effort.brief(_QUICK_EVENTS, groups[0].shape[1], settled.steps, engine.patience)
+    effort = Effort.brief(engine, _QUICK_EVENTS, groups[0].shape[1], settled.steps)
     effort = replace(effort, least_samples=512)
     if settled.warning:
         tally, _ = _climb_once(engine, runtime, Plan.flat(engine), effort, groups)
@@ -109,7 +109,7 @@ def plain_sample(engine: Engine, runtime: Runtime, memory: State, events: int) -
     if not memory:
         states = np.repeat(engine.initial[:, None], chains, axis=1)
         memory["chains"] = np.array_split(states, min(chains, _QUICK_REPLICAS), axis=1)
-    effort = Effort(events, math.ceil(events / chains), engine.patience, min(events, _MOST_PLAIN_SAMPLES))
+    effort = Effort.on(engine, events, events / chains, min(events, _MOST_PLAIN_SAMPLES))
     tally, memory["chains"] = _climb_once(engine, runtime, Plan.flat(engine), effort, memory["chains"])
     return _rough_report(engine, runtime, [tally], [])
 

@@ -143,7 +143,7 @@ def _try(
     replicas = [
         Replica(Particles.at(g), seed) for g, seed in zip(groups, runtime.seeds(_REPLICAS), strict=True)
     ]
-    effort = Effort.brief(events, groups[0].shape[1], settled.steps, engine.patience)
+    effort = Effort.brief(engine, events, groups[0].shape[1], settled.steps)
     climbs = climb(engine, runtime, found.plan, effort, replicas, keep=1, lineage=True)
     figures = np.abs([Figures.of(engine.ledger, one.totals[None]).values[watched] for one in climbs])
     return _Trial(found, climbs, (figures ** (1 / len(watched))).prod(1))

@@ -15,8 +15,6 @@ from torchfv.envs.table import Floats, Ints
 from torchfv.estimators.splitting.ways import Way, whole
 from torchfv.runtime import State
 
-SAMPLED_SHARE = 0.008
-"""The share of a rung's steps from which its exits are found. More would cost time and add little."""
 _MOST_SAMPLES = 2**14
 _PERIODS = 12
 _LONG = 400
@@ -82,12 +80,17 @@ class Effort:
     """On each rung."""
     base_steps: int
     patience: int
-    least_samples: int = 256
+    sampled: float
+    least_samples: int
 
     @classmethod
-    def brief(cls, events: float, chains: int, window: int, patience: int) -> Effort:
+    def on(cls, engine: Engine, events: float, base_steps: float, least_samples: int = 256) -> Effort:
+        return cls(events, math.ceil(base_steps), engine.patience, engine.sampled, least_samples)
+
+    @classmethod
+    def brief(cls, engine: Engine, events: float, chains: int, window: int) -> Effort:
         """For a pilot or a step of learning, from `chains` plain chains that decorrelate within `window`."""
-        return cls(events, max(math.ceil(2 * events / chains), window // 4), patience)
+        return cls.on(engine, events, max(2 * events / chains, window // 4))
 
     def steps(self, base: Rung) -> int:
         """Of each plain chain. Jump chains are often periodic, and only whole periods give a fair average."""
@@ -101,5 +104,5 @@ class Effort:
         else:
             steps, excursions = self.patience, math.ceil(self.events * rung.boost / min(rung.length, _LONG))
             events = excursions * rung.length
-        samples = int(min(max(SAMPLED_SHARE * events, self.least_samples), _MOST_SAMPLES))
+        samples = int(min(max(self.sampled * events, self.least_samples), _MOST_SAMPLES))
         return Walk(starts, seed, steps, excursions, 2 * samples, samples / (events * rung.density))

@@ -175,7 +175,7 @@ class _Run:
         most = min(1e9 if self.engine.compiled else 1e8, self._affordable() / waiting) / (REPLICAS * rungs)
         events = max(min(events, most, 1e6 if len(tally.plan.rungs) > 1 else math.inf), 100.0)
         slow = self.window * min(events / (2 * FIRST_EVENTS), 1.0)
-        effort = Effort(events, math.ceil(max(2 * events / each, slow)), self.engine.patience)
+        effort = Effort.on(self.engine, events, max(2 * events / each, slow))
         if self.marks:  # marks must look back a whole window, but grow noisier with every further step
             starts = self._run_in(self.window, self.marks)
             effort = replace(effort, least_samples=2048)

@@ -56,7 +56,9 @@ def survey(
     if known is not None and sought:
         rarest = max(1e-9 * known[sought].min(), rarest)
     chains = settled.chains
-    effort = Effort.brief(events, chains.shape[1], settled.steps, settled.steps // 6)
+    effort = replace(
+        Effort.brief(engine, events, chains.shape[1], settled.steps), patience=settled.steps // 6
+    )
     plan, starts, rung = Plan(way, score), Particles.at(chains), Rung()
     rungs: list[Rung] = []
     totals = np.zeros((0, engine.ledger.size))
