@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchfv.engine.ledger import TIME, Ledger
 from torchfv.engine.seam import Engine
@@ -57,7 +58,7 @@ class _Stage:
     starts: Particles | None
     costs: Floats | None  # [start]
     hits: Floats | None  # [start]
-    children: Ints
+    children: NDArray[np.int32]
     """For each start of the next rung, the start of this one from which it descends."""
 
 
@@ -82,7 +83,8 @@ class _Ascent:
             else None
             for worth in (trace.costs, trace.hits)
         )
-        self.stages.append(_Stage(len(starts), starts if self.lineage else None, costs, hits, children))
+        kept = replace(starts, rows=starts.rows.astype(np.float32)) if self.lineage else None
+        self.stages.append(_Stage(len(starts), kept, costs, hits, children.astype(np.int32)))
         self.totals.append(trace.totals)
         self.kept.append(Sample.pick(trace, level, self.keep, self.seeds[level]))
         self.ends.append(trace.ends)
@@ -123,7 +125,9 @@ class _Ascent:
         priorities = starts.weights / starts.weights.sum() + shares / (shares.sum() or 1.0)
         kept, chances = draw(priorities, _LINEAGE_POINTS, self.rng)
         return Generation(
-            starts.states[:, kept], starts.weights[kept] / chances / steps, shares[kept] / chances
+            starts.states[:, kept].astype(float),
+            starts.weights[kept] / chances / steps,
+            shares[kept] / chances,
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -28,6 +28,7 @@ _REPLICAS = 16
 _COMMON = 0.01
 _BUDGET_SHARE = 0.25
 """Of what is left of a budget, after which no further fit of one score is tried."""
+_MOST_SAMPLES = 3000
 _MOST_FITS = 14
 _MOST_EVENTS = 2**11
 """On fitting one score, as a multiple of the backend's patience."""
@@ -144,6 +145,7 @@ def _try(
         Replica(Particles.at(g), seed) for g, seed in zip(groups, runtime.seeds(_REPLICAS), strict=True)
     ]
     effort = Effort.brief(engine, events, groups[0].shape[1], settled.steps)
+    effort = replace(effort, sampled=min(effort.sampled, _MOST_SAMPLES / events))  # lineages take memory
     climbs = climb(engine, runtime, found.plan, effort, replicas, keep=1, lineage=True)
     figures = np.abs([Figures.of(engine.ledger, one.totals[None]).values[watched] for one in climbs])
     return _Trial(found, climbs, (figures ** (1 / len(watched))).prod(1))
