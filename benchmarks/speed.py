@@ -1,6 +1,6 @@
 """Events a second of torchfv beside rebop and Ciw, on the same systems in one run, and how it scales.
 
-python -m benchmarks.speed [--seconds 2]        (needs the `bench` extra)
+python -m benchmarks.speed [--seconds 3]        (needs the `bench` extra)
 
 Only events that were really simulated count. torchfv draws no event for a blocked job, whose cost it accrues
 as a rate, so it counts none.
@@ -12,6 +12,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import ciw
 import rebop
@@ -20,6 +21,13 @@ import torchfv
 from torchfv.envs import loss_network, mm1k
 
 REPEATS = 3
+CONFIGURATIONS = [
+    ("mc", "numba", 1),
+    ("mc", "numba", 2),
+    ("ladder", "numba", 1),
+    ("ladder", "numba", 2),
+    ("mc", "torch", 1),
+]
 
 
 @dataclass(frozen=True)
@@ -100,22 +108,23 @@ def torchfv_rate(system: System, seconds: float, **settings: object) -> float:
     return found.events / found.seconds
 
 
-def best(measure: Callable[..., float], *arguments: object, **settings: object) -> float:
-    return max(measure(*arguments, **settings) for _ in range(REPEATS))
-
-
 def rates(seconds: float) -> None:
+    """Each rate is the best of its repeats, which take turns so that a slow spell of the machine hits all."""
     print("| system | simulator | million events a second | times rebop |\n|---|---|---|---|")
     for system in SYSTEMS:
-        peer = best(rebop_rate, system, seconds / 2)
-        rows = {"rebop": peer, "Ciw": best(ciw_rate, system, seconds / 2)}
-        for backend, threads in (("numba", 1), ("numba", 2), ("torch", 1)):
-            for estimator in ("mc", "ladder"):
-                settings = {"estimator": estimator, "backend": backend, "threads": threads}
-                name = f"{estimator}, {backend}, threads={threads}"
-                rows[name] = best(torchfv_rate, system, seconds, **settings)
-        for name, rate in rows.items():
-            print(f"| {system.name} | {name} | {rate / 1e6:.3g} | {rate / peer:.3g} |", flush=True)
+        runs = {
+            "rebop": partial(rebop_rate, system, seconds / 2),
+            "Ciw": partial(ciw_rate, system, seconds / 2),
+        }
+        for estimator, backend, threads in CONFIGURATIONS:
+            settings = {"estimator": estimator, "backend": backend, "threads": threads}
+            runs[f"{estimator}, {backend}, threads={threads}"] = partial(
+                torchfv_rate, system, seconds, **settings
+            )
+        repeats = [{name: run() for name, run in runs.items()} for _ in range(REPEATS)]
+        best = {name: max(repeat[name] for repeat in repeats) for name in runs}
+        for name, rate in best.items():
+            print(f"| {system.name} | {name} | {rate / 1e6:.4g} | {rate / best['rebop']:.3g} |", flush=True)
 
 
 def precision() -> None:
@@ -145,7 +154,7 @@ def scaling() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=2.0, help="for each measurement of a rate")
+    parser.add_argument("--seconds", type=float, default=3.0, help="for each measurement of a rate")
     rates(parser.parse_args().seconds)
     precision()
     scaling()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfv.engine.kernels.lanes import LANES, copy, fire, inner, kernel, run, uniform, workspace
+from torchfv.engine.kernels.lanes import LANES, copy, fire_all, inner, kernel, run, uniform, workspace
 from torchfv.engine.ledger import COST
 from torchfv.engine.program import HOLD, PICK, SCORE, STATE, TOTAL, Code, Program
 from torchfv.envs.table import Floats
@@ -90,7 +90,6 @@ def step(program: Program, states: Floats, seed: int) -> tuple[Floats, Floats]:
         for tally in range(len(program.tallies)):
             for i in range(n):
                 sums[1 + tally, np.uint64(first + i)] = w[program.tallies[tally], i] * w[HOLD, i]
-        for move in range(len(program.changes)):
-            fire(program.changes, move, program.moves + move, program.moves + move, w, n)
+        fire_all(program.changes, program.moves, w, n)
         copy(w, STATE, 0, after, 0, first, counters, n)
     return after, sums

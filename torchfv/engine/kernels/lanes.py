@@ -149,3 +149,45 @@ def fire(changes: Floats, move: int, rate: int, span: int, w: Floats, n: int) ->
         pick = w[PICK, i]
         w[pending, i] += delta if (pick >= 0) & (pick < w[r, i]) else 0.0
         w[PICK, i] = pick - w[s, i]
+
+
+@inner
+def fire_all(changes: Floats, first: int, w: Floats, n: int) -> None:
+    """Make the move that PICK falls in, given the rates in the rows from `first`.
+
+    Two moves in a row that each change one counter, as arrivals and departures do, share a pass.
+    """
+    move = 0
+    while move < len(changes):
+        one = _only_counter(changes, move)
+        other = _only_counter(changes, move + 1) if move + 1 < len(changes) else -1
+        if one < 0 or other < 0:
+            fire(changes, move, first + move, first + move, w, n)
+            move += 1
+            continue
+        r, s, x, y = np.uint64(first + move), np.uint64(first + move + 1), STATE + one, STATE + other
+        dx, dy = changes[move, one], changes[move + 1, other]
+        if x == y:
+            for i in range(n):
+                pick = w[PICK, i]
+                rest = pick - w[r, i]
+                w[PICK, i] = left = rest - w[s, i]
+                w[np.uint64(x), i] += (dx if rest < 0 else dy) if (pick >= 0) & (left < 0) else 0.0
+        else:
+            for i in range(n):
+                pick = w[PICK, i]
+                rest = pick - w[r, i]
+                w[PICK, i] = left = rest - w[s, i]
+                w[np.uint64(x), i] += dx if (pick >= 0) & (rest < 0) else 0.0
+                w[np.uint64(y), i] += dy if (rest >= 0) & (left < 0) else 0.0
+        move += 2
+
+
+@inner
+def _only_counter(changes: Floats, move: int) -> int:
+    """The counter that a move changes, or -1 unless there is exactly one."""
+    found, count = -1, 0
+    for counter in range(changes.shape[1]):
+        if changes[move, counter] != 0:
+            found, count = counter, count + 1
+    return found if count == 1 else -1

@@ -8,7 +8,7 @@ from torchfv.engine.kernels.lanes import (
     GOLDEN,
     LANES,
     copy,
-    fire,
+    fire_all,
     inner,
     kernel,
     run,
@@ -85,8 +85,7 @@ def walk(program: Program, score: Code, job: Job, starts: Floats, weights: Float
                     kept = _halve(sample, kept, strata, uniform(seed, -4 - drawn - kept))
             if program.marks:
                 _mark(program, w, n, True)
-            for move in range(len(program.changes)):
-                fire(program.changes, move, program.moves + move, program.moves + move, w, n)
+            fire_all(program.changes, program.moves, w, n)
             run(score, program.lookup, w, n)
             events, drawn, patience = events + n, drawn + n + 1, patience - 1
             if job.excursions:
@@ -151,11 +150,16 @@ def _hold(program: Program, ceiling: float, sums: Floats, w: Floats, n: int) -> 
         w[HOLD, i] = hold = (1.0 if w[SCORE, i] < ceiling else 0.0) / (total if total > 0 else 1.0)
         time += hold
     sums[0] += time
-    for tally in range(len(program.tallies)):
-        row, integral = np.uint64(program.tallies[tally]), 0.0
+    last = len(program.tallies) - 1
+    for tally in range(0, last + 1, 2):
+        a, b = np.uint64(program.tallies[tally]), np.uint64(program.tallies[min(tally + 1, last)])
+        first, second = 0.0, 0.0
         for i in range(n):
-            integral += w[row, i] * w[HOLD, i]
-        sums[1 + tally] += integral
+            first += w[a, i] * w[HOLD, i]
+            second += w[b, i] * w[HOLD, i]
+        sums[1 + tally] += first
+        if tally < last:
+            sums[2 + tally] += second
 
 
 @inner
