@@ -139,14 +139,14 @@ def precision() -> None:
 
 
 def scaling() -> None:
-    """Each length runs in a process of its own, so that its peak memory is its own."""
+    """Each length runs in a process of its own, so that its peak memory, read on Linux, is its own."""
     print("\n| M/M/1/200, events | seconds | peak MB |\n|---|---|---|")
     for events in (1e9, 1e10):
         code = (
-            "import resource, torchfv\n"
+            "import torchfv\n"
             "queue = torchfv.envs.mm1k(capacity=200)\n"
             f"found = torchfv.estimate(queue, rel_error=1e-6, max_events={events})\n"
-            "peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024\n"
+            "peak = int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024\n"
             "print(f'| {found.events:.2g} | {found.seconds:.1f} | {peak:.0f} |')"
         )
         print(subprocess.check_output([sys.executable, "-c", code], text=True), end="", flush=True)

@@ -31,7 +31,7 @@ def estimate(
     backend: str = "auto",
     device: str = "cpu",
     threads: int | None = None,
-    max_seconds: float | None = 600,
+    max_seconds: float | None = 900,
     max_events: float | None = None,
 ) -> Estimate:
     """Estimate the stationary cost and probabilities of `system` under `policy`, by default accept-all.

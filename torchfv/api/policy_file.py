@@ -1,19 +1,17 @@
 """The file in which a run leaves its final policy."""
 
 import dataclasses
-import io
 import os
-import zipfile
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from torchfv.errors import InputError
 from torchfv.policies.factory import build_policy, recipe_of
 from torchfv.policies.greedy import Greedy
 from torchfv.policies.shape import Shape
+from torchfv.storage import read_archive, write_archive
 
 FILE_NAME = "policy.pt"
 FORMAT = 1
@@ -31,19 +29,8 @@ def save_policy(folder: str | os.PathLike[str], policy: nn.Module) -> Path:
         "greedy": module is not policy,
         "weights": {name: tensor.cpu() for name, tensor in module.state_dict().items()},
     }
-    stream = io.BytesIO()
-    torch.save(content, stream)
     path = Path(folder, FILE_NAME)
-    draft = path.with_suffix(".tmp")
-    try:
-        with draft.open("wb") as file:
-            file.write(stream.getvalue())
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        draft.unlink(missing_ok=True)
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+    write_archive(path, content)
     return path
 
 
@@ -76,15 +63,10 @@ def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"{path}: no such file; a finished run of task=train leaves one in its folder")
     try:
-        # torch.load does not verify the archive's checksums.
-        with zipfile.ZipFile(path) as archive:
-            intact = archive.testzip() is None
-        content = torch.load(path, map_location="cpu", weights_only=True) if intact else None
-    except PermissionError as error:
+        content = read_archive(path)
+    except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    except Exception:  # A damaged archive can fail in the readers in any number of ways.
-        content = None
-    if not isinstance(content, dict) or "format" not in content:
+    if content is None:
         raise InputError(f"{path}: is damaged, or is not a policy file")
     if content["format"] != FORMAT:
         raise InputError(f"{path}: has format {content['format']!r:.20}, and this version reads {FORMAT}")

@@ -1,17 +1,15 @@
 """The file from which a run resumes."""
 
-import io
-import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchfv.app.folder import write_atomically
 from torchfv.errors import InputError
 from torchfv.runtime import State
+from torchfv.storage import read_archive, write_archive
 
 FORMAT = 1
 _ARRAY = "__ndarray__"
@@ -29,26 +27,17 @@ class Checkpoint:
 
     def write(self, path: Path) -> None:
         """Replace the file at `path` in one step."""
-        content = io.BytesIO()
-        torch.save({"format": FORMAT, **_encode(vars(self))}, content)
-        write_atomically(path, content.getvalue())
+        write_archive(path, {"format": FORMAT, **_encode(vars(self))})
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
         """Load a checkpoint without running any code from it."""
-        content = io.BytesIO(path.read_bytes())
-        try:
-            # torch.load does not verify the archive's checksums.
-            if zipfile.ZipFile(content).testzip():
-                raise ValueError("bad checksum")
-            content.seek(0)
-            stored = torch.load(content, map_location="cpu", weights_only=True)
-            version = stored.pop("format")
-            if version == FORMAT:
-                return cls(**_decode(stored))
-        except Exception as error:  # Damage can surface as nearly any error of the unpickler.
-            raise InputError(f"resume: {path} is damaged; delete it to restart the run from zero") from error
-        raise InputError(f"resume: {path} has format {version!r}, and this torchfv reads format {FORMAT}")
+        stored = read_archive(path)
+        if stored is not None and (version := stored.pop("format")) != FORMAT:
+            raise InputError(f"resume: {path} has format {version!r}, and this torchfv reads format {FORMAT}")
+        if stored is None or stored.keys() != {field.name for field in fields(cls)}:
+            raise InputError(f"resume: {path} is damaged; delete it to restart the run from zero")
+        return cls(**_decode(stored))
 
 
 def _encode(value: Any) -> Any:

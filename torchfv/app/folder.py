@@ -8,26 +8,12 @@ from pathlib import Path
 from typing import Self
 
 from torchfv.errors import InputError
+from torchfv.storage import write_atomically
 
 CONFIG, OVERRIDES = ".hydra/config.yaml", ".hydra/overrides.yaml"
 CHECKPOINT, RESULT, EVENTS = "checkpoint.pt", "result.json", "events.out.tfevents."
 _LOCK = ".lock"
 _PRODUCTS = ("policy.pt", "policy.csv", "distribution.png", "decisions.png", "values.png")
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """Leave either the old file or the whole new one at `path`, whatever happens."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with open(partial, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
 def shown(path: Path) -> str:

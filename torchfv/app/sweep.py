@@ -10,8 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torchfv.app.folder import shown, write_atomically
+from torchfv.app.folder import shown
 from torchfv.app.results import read_result, show_interval
+from torchfv.storage import write_atomically
 
 TABLE = "sweep.csv"
 _RECORD = ".job.json"
