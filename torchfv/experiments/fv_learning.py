@@ -85,13 +85,13 @@ class _Course:
             self.runtime,
             self.learner.updates or 0,
         )
-        session = self.learner.start(self.network, policy)
+        course = self.learner.start(self.network, policy)
         thetas, events = [policy.theta.tolist()], []
         for _ in until_exhausted(runtime, range(updates)):
             engine, before = make_engine(self.network, policy, runtime), runtime.events
             estimate = sample(engine)
             events.append(runtime.events - before)
-            session.update(engine, estimate, CRITIC, runtime)
+            course.update(engine, estimate, CRITIC, runtime)
             thetas.append(policy.theta.tolist())
             if max(thetas[-1]) > max(thetas[0]) + LOST:
                 break

@@ -37,6 +37,6 @@ class Improvement:
         self, system: Any, policy: nn.Module, estimator: Estimator, critic: Critic, runtime: Runtime
     ) -> Learning:
         from torchfv.learners.iteration import Iteration
-        from torchfv.learners.loop import run_session
+        from torchfv.learners.loop import run_course
 
-        return run_session(Iteration(self, system, policy, runtime), system, estimator, critic, runtime)
+        return run_course(Iteration(self, system, policy, runtime), system, estimator, critic, runtime)

@@ -26,7 +26,7 @@ LOOP = "learner"
 _TOLERATED_UNMET = 1e-3
 
 
-class Session(Protocol):
+class Course(Protocol):
     """A learner at work on one policy."""
 
     policy: nn.Module
@@ -48,7 +48,7 @@ class Session(Protocol):
         """Return the final policy."""
 
     def doubts(self) -> list[str]:
-        """Reasons not to trust a session that ran to its end."""
+        """Reasons not to trust a course that ran to its end."""
 
 
 def trainable(system: Any, policy: nn.Module) -> list[torch.Tensor]:
@@ -62,35 +62,35 @@ def trainable(system: Any, policy: nn.Module) -> list[torch.Tensor]:
     return parameters
 
 
-def run_session(
-    session: Session, system: Any, estimator: Estimator, critic: Critic, runtime: Runtime
+def run_course(
+    course: Course, system: Any, estimator: Estimator, critic: Critic, runtime: Runtime
 ) -> Learning:
-    """Update until the session is done or a budget is used up.
+    """Update until the course is done or a budget is used up.
 
     In the second case the saved state stays, so that a run with a larger budget can go on from it.
     """
-    policy = session.policy.eval()
+    policy = course.policy.eval()
     if runtime.restore(LOOP) is None:
-        _save(runtime, session, {}, np.zeros((0, 5 + len(_theta(policy)))))
-    memory, rows = _restore(runtime, session)
-    while session.done < 1 and not runtime.exhausted:
+        _save(runtime, course, {}, np.zeros((0, 5 + len(_theta(policy)))))
+    memory, rows = _restore(runtime, course)
+    while course.done < 1 and not runtime.exhausted:
         before = runtime.events
         with _one_thread():
-            engine = make_engine(system, session.acting, runtime)
+            engine = make_engine(system, course.acting, runtime)
             estimate = estimator.sample(engine, runtime, memory)
-            norm = 0.0 if runtime.exhausted else session.update(engine, estimate, critic, runtime)
+            norm = 0.0 if runtime.exhausted else course.update(engine, estimate, critic, runtime)
         if runtime.exhausted:  # The update may rest on half its samples.
-            _restore(runtime, session)
+            _restore(runtime, course)
             break
         update = Update(estimate.cost_rate, norm, runtime.events - before, _theta(policy) or None)
         rows = np.vstack([rows, row_of(update)])
-        runtime.observer.progress("train", len(rows), session.done, _scalars(system, update))
-        _save(runtime, session, memory, rows)
-    cut_short = session.done < 1
+        runtime.observer.progress("train", len(rows), course.done, _scalars(system, update))
+        _save(runtime, course, memory, rows)
+    cut_short = course.done < 1
     if not cut_short:
         runtime.forget(LOOP)
-    warnings = _warnings(session, len(rows))
-    return Learning(session.finish(), [update_from(row) for row in rows], warnings, cut_short)
+    warnings = _warnings(course, len(rows))
+    return Learning(course.finish(), [update_from(row) for row in rows], warnings, cut_short)
 
 
 def row_of(update: Update) -> list[float]:
@@ -105,15 +105,15 @@ def update_from(row: Floats) -> Update:
     return Update(Interval(value, low, high), norm, int(events), theta or None)
 
 
-def _save(runtime: Runtime, session: Session, memory: State, rows: Floats) -> None:
-    weights = dict(session.policy.state_dict())
-    runtime.save(LOOP, {"weights": weights, "session": session.state, "memory": memory, "history": rows})
+def _save(runtime: Runtime, course: Course, memory: State, rows: Floats) -> None:
+    weights = dict(course.policy.state_dict())
+    runtime.save(LOOP, {"weights": weights, "course": course.state, "memory": memory, "history": rows})
 
 
-def _restore(runtime: Runtime, session: Session) -> tuple[State, Floats]:
+def _restore(runtime: Runtime, course: Course) -> tuple[State, Floats]:
     saved = runtime.restore(LOOP) or {}
-    session.policy.load_state_dict(saved["weights"])
-    session.state = saved["session"]
+    course.policy.load_state_dict(saved["weights"])
+    course.state = saved["course"]
     return saved["memory"], saved["history"]
 
 
@@ -142,14 +142,14 @@ def _scalars(system: Any, update: Update) -> dict[str, float]:
     return scalars | {"gradient_norm": update.gradient_norm}
 
 
-def _warnings(session: Session, updates: int) -> list[str]:
-    if session.done < 1:
+def _warnings(course: Course, updates: int) -> list[str]:
+    if course.done < 1:
         warnings = [f"A budget stopped learning after {updates} updates; raise max_seconds or max_events."]
     else:
-        warnings = session.doubts()
-    if session.state["unmet"] > _TOLERATED_UNMET:
+        warnings = course.doubts()
+    if course.state["unmet"] > _TOLERATED_UNMET:
         warnings.append(
-            f"{session.state['unmet']:.1%} of the coupled pairs in the last update were stopped before they "
+            f"{course.state['unmet']:.1%} of the coupled pairs in the last update were stopped before they "
             "met, which biases learning; raise critic.max_steps, and check that the system is stable."
         )
     return warnings

@@ -47,7 +47,7 @@ class PolicyGradient:
             check_integer("learner.updates", self.updates, 1)
 
     def start(self, system: Any, policy: nn.Module) -> Descent:
-        """Return a session whose `update` makes one step."""
+        """Return a course whose `update` makes one step."""
         from torchfv.learners.descent import Descent, ThresholdDescent
         from torchfv.policies.threshold import Threshold
 
@@ -56,6 +56,6 @@ class PolicyGradient:
     def learn(
         self, system: Any, policy: nn.Module, estimator: Estimator, critic: Critic, runtime: Runtime
     ) -> Learning:
-        from torchfv.learners.loop import run_session
+        from torchfv.learners.loop import run_course
 
-        return run_session(self.start(system, policy), system, estimator, critic, runtime)
+        return run_course(self.start(system, policy), system, estimator, critic, runtime)
