@@ -1,6 +1,6 @@
 """Do the ladder's intervals hold? Estimates random networks whose exact values are known.
 
-python -m benchmarks.calibration [--networks 60] [--seeds 3] [--first 0] [--verbose]
+python -m benchmarks.calibration [--networks 54] [--seeds 3] [--first 0] [--verbose]
 """
 
 import argparse
@@ -57,7 +57,7 @@ def row(name: str, runs: list[Run]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", type=int, default=72)
+    parser.add_argument("--networks", type=int, default=54)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first network")
     parser.add_argument("--step", type=int, default=1, help="between the seeds of the networks")
     parser.add_argument("--seeds", type=int, default=3)

@@ -22,6 +22,8 @@ MOST_FROM_ONE = 0.4
 """Of the variance among replicas. With 32 normal ones, the highest accounts for more in 1 case of 400."""
 _HEADROOM = 1.25
 """Aim past the precision, so that a run seldom stops just because its spread happens to look small."""
+_WIDER = 1.1
+"""Replicas are skewed, and a run stops when they look close; both make Student's interval a little narrow."""
 _FINEST = 0.3
 """No interval claims less than this share of the wanted error: what is left of the burn-in, and any minor
 path to the cost that the score serves badly, is common to all replicas, so their spread does not show it."""
@@ -60,6 +62,7 @@ class Verdict:
 def judge(engine: Engine, tallies: Sequence[Tally], rel_error: float) -> Verdict:
     ledger = engine.ledger
     parts = [Figures.of(ledger, tally.totals) for tally in tallies]
+    parts = [Figures(part.values, _WIDER * part.deviations) for part in parts]
     total = sum(parts[1:], parts[0])
     intervals = total.intervals(_FINEST * rel_error)
     targets = list(range(2 + len(ledger.events), len(intervals)))

@@ -1,0 +1,58 @@
+"""Estimates systems whose exact cost is known, with defaults, on both backends.
+
+python -m benchmarks.reference [--backend torch] [NAME ...]
+"""
+
+import argparse
+from pathlib import Path
+
+import torchfv
+from torchfv import Network
+from torchfv.envs import loss_network, mm1k
+from torchfv.estimators.exact import cheap_estimate
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples" / "networks"
+
+
+def ten_classes() -> Network:
+    """A multi-rate link with calls of 1 to 16 units and 3e12 states, which blocks about one call in 1e12."""
+    sizes = [1, 1, 2, 2, 3, 4, 6, 8, 12, 16]
+    loads = [20, 15, 10, 8, 5, 3, 2, 1, 0.5, 0.3]
+    speeds = [1, 0.5, 2, 1, 0.3, 1, 0.5, 0.25, 1, 0.2]
+    usage = {f"class_{k}": size for k, size in enumerate(sizes)}
+    events = {}
+    for name, load, speed in zip(usage, loads, speeds, strict=True):
+        events[f"{name}_call"] = {"rate": load * speed, "change": {name: 1}, "block_cost": 1}
+        events[f"{name}_end"] = {"rate": speed, "per": name, "change": {name: -1}}
+    return Network(dict.fromkeys(usage, 0), events, {"link": {"usage": usage, "capacity": 345}})
+
+
+SYSTEMS = {
+    "mm1k_200": mm1k(capacity=200),
+    "servers_180": loss_network(180, [100], [1], [1]),
+    "three_classes": loss_network(80, [8, 6, 3], [1, 1, 0.5], [1, 1, 1]),
+    "ten_classes": ten_classes(),
+    **{path.stem: Network.from_file(path) for path in sorted(EXAMPLES.glob("*.yaml"))},
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(SYSTEMS)}")
+    parser.add_argument("--backend", default="auto")
+    options = parser.parse_args()
+    print("| system | exact cost rate | estimate / exact | interval | events | seconds |")
+    print("|---|---|---|---|---|---|")
+    for name in options.names or SYSTEMS:
+        network = SYSTEMS[name]
+        exact = (
+            cheap_estimate(network, None) or torchfv.estimate(network, estimator="exact")
+        ).cost_rate.value
+        found = torchfv.estimate(network, backend=options.backend)
+        interval = f"±{found.cost_rate.rel_error:.1%}" + ("" if found.converged else ", not converged")
+        cells = f"{exact:.2e} | {found.cost_rate.value / exact:.3f} | {interval} | {found.events:.1e}"
+        print(f"| `{name}` | {cells} | {found.seconds:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
