@@ -15,7 +15,7 @@ EXAMPLES = Path(__file__).resolve().parents[1] / "examples" / "networks"
 
 
 def ten_classes() -> Network:
-    """A multi-rate link with calls of 1 to 16 units and 3e12 states, which blocks about one call in 1e12."""
+    """A multi-rate link with calls of 1 to 16 units and 3e13 states, which blocks one call in 3e12."""
     sizes = [1, 1, 2, 2, 3, 4, 6, 8, 12, 16]
     loads = [20, 15, 10, 8, 5, 3, 2, 1, 0.5, 0.3]
     speeds = [1, 0.5, 2, 1, 0.3, 1, 0.5, 0.25, 1, 0.2]
