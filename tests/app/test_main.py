@@ -179,13 +179,13 @@ def test_help_and_config_errors_do_without_torch(workdir):
     program = """
 import contextlib, sys
 from torchfv.app.main import main
-for sys.argv[1:] in (["--help"], ["env.arrival_rate=-1"], ["policy.theta=-1"], ["critic.bogus=1"]):
+for sys.argv[1:] in (["--help"], ["env.arrival_rate=-1"], ["policy.theta=-1"], ["critic.x=1"], ["learner.x=1"]):
     with contextlib.suppress(SystemExit):
         main()
 sys.exit("torch" in sys.modules or "numba" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
-    assert "Usage:" in done.stdout and done.stderr.count("error:") == 3
+    assert "Usage:" in done.stdout and done.stderr.count("error:") == 4
 
 
 @pytest.mark.parametrize("name", ENVS)

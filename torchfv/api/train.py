@@ -99,12 +99,13 @@ def train(
         max_events=max_events,
     )
     policy = _default_policy(system) if policy is None else policy
+    learner = default_learner(isinstance(policy, Threshold)) if learner is None else learner
     return run_train(
         system,
         policy,
         build("estimator", ESTIMATORS, estimator, estimator_options),
         build("critic", CRITICS, critic, critic_options),
-        build("learner", LEARNERS, default_learner(policy) if learner is None else learner, learner_options),
+        build("learner", LEARNERS, learner, learner_options),
         rel_error,
         runtime,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchfv.app.messages import unknown_key
 from torchfv.app.settings import Settings
@@ -21,14 +21,19 @@ _OPTIONS = {
 _CLASSES = {"accept_all": "AcceptAll", "threshold": "Threshold", "linear": "Linear", "mlp": "MLP"}
 
 
-def plan_policy(settings: Settings, system: Any) -> Callable[[], Any]:
-    """Check what can be checked without importing torch, and return a function that builds the policy."""
+class PolicyPlan(NamedTuple):
+    build: Callable[[], Any]
+    is_threshold: bool
+
+
+def plan_policy(settings: Settings, system: Any) -> PolicyPlan:
+    """Check what can be checked without importing torch. A user's or a stored policy is built at once."""
     arguments = dict(settings.policy)
     name = arguments.pop("name", "auto")
     if "_target_" in arguments:
         target = arguments.pop("_target_")
         locate("policy._target_", target)
-        return partial(_build, system, target, arguments, int(settings.seed))
+        return _built(_build(system, target, arguments, int(settings.seed)))
     name = _default(settings, system) if name == "auto" else check_choice("policy.name", name, _OPTIONS)
     for key in arguments:
         if key not in _OPTIONS[name]:
@@ -39,12 +44,18 @@ def plan_policy(settings: Settings, system: Any) -> Callable[[], Any]:
             raise InputError("policy.folder: must be the folder of a training run")
         from torchfv.api.policy_file import load_policy
 
-        policy = load_policy(arguments["folder"])
-        return lambda: policy
+        return _built(load_policy(arguments["folder"]))
     if name == "threshold":
         arguments.setdefault("theta", 28.1 if settings.env.get("name") == "mm1k_control" else 0.1)
         check_theta(system, arguments["theta"])
-    return partial(_build, system, f"torchfv.policies.{_CLASSES[name]}", arguments, int(settings.seed))
+    build = partial(_build, system, f"torchfv.policies.{_CLASSES[name]}", arguments, int(settings.seed))
+    return PolicyPlan(build, name == "threshold")
+
+
+def _built(policy: Any) -> PolicyPlan:
+    from torchfv.policies.threshold import Threshold
+
+    return PolicyPlan(lambda: policy, isinstance(policy, Threshold))
 
 
 def _default(settings: Settings, system: Any) -> str:

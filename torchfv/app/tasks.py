@@ -41,9 +41,9 @@ def plan(settings: Settings) -> Plan:
 
 
 def _estimate(settings: Settings, system: Any) -> Plan:
-    make_policy = plan_policy(settings, system)
+    planned = plan_policy(settings, system)
     estimator = _method("estimator", ESTIMATORS, settings.estimator, "ladder")
-    policy = make_policy()
+    policy = planned.build()
     from torchfv.api.estimate import run_estimate
 
     def work(runtime: Runtime) -> Reporter:
@@ -56,11 +56,11 @@ def _estimate(settings: Settings, system: Any) -> Plan:
 def _train(settings: Settings, system: Any) -> Plan:
     if isinstance(system, Network) and not system.table.controlled.any():
         raise InputError("task: train needs an event with controlled: true; use task=estimate")
-    make_policy = plan_policy(settings, system)
+    planned = plan_policy(settings, system)
     critic = _method("critic", CRITICS, settings.critic, "coupling")
     estimator = _method("estimator", ESTIMATORS, settings.estimator, "ladder")
-    policy = make_policy()
-    learner = _method("learner", LEARNERS, settings.learner, default_learner(policy))
+    learner = _method("learner", LEARNERS, settings.learner, default_learner(planned.is_threshold))
+    policy = planned.build()
     from torchfv.api.train import run_train
 
     def work(runtime: Runtime) -> Reporter:

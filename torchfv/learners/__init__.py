@@ -53,8 +53,6 @@ class Learner(Protocol):
         """Update `policy` until it has settled or a budget is used up."""
 
 
-def default_learner(policy: nn.Module) -> str:
+def default_learner(thresholds: bool) -> str:
     """Gradients suit thresholds, and stall on policies that can saturate."""
-    from torchfv.policies.threshold import Threshold
-
-    return "policy_gradient" if isinstance(policy, Threshold) else "improvement"
+    return "policy_gradient" if thresholds else "improvement"
