@@ -179,7 +179,8 @@ def test_help_and_config_errors_do_without_torch(workdir):
     program = """
 import contextlib, sys
 from torchfv.app.main import main
-for sys.argv[1:] in (["--help"], ["env.arrival_rate=-1"], ["policy.theta=-1"], ["critic.x=1"], ["learner.x=1"]):
+for word in ("--help", "env.arrival_rate=-1", "policy.theta=-1", "critic.bogus=1", "learner.bogus=1"):
+    sys.argv[1:] = [word]
     with contextlib.suppress(SystemExit):
         main()
 sys.exit("torch" in sys.modules or "numba" in sys.modules)

@@ -7,6 +7,7 @@ import torch
 import torchfv
 from torchfv import InputError, Network
 from torchfv.envs import loss_network, mm1k
+from torchfv.estimators.splitting import pilot
 from torchfv.exact.network import solve
 from torchfv.policies import Threshold
 
@@ -269,3 +270,15 @@ class TestDiagnostics:
         assert not found.converged and "max_events" in found.warnings[-1]
         assert found.events == pytest.approx(3e7, rel=0.1)
         assert_holds(found.cost_rate, solve(mm1k()).cost_rate)
+
+
+def test_the_fits_of_many_ways_leave_a_budget_for_the_estimate(monkeypatch):
+    def costly_fit(engine, runtime, start, settled):
+        runtime.spend(3e8)
+        return start.plan
+
+    monkeypatch.setattr(pilot, "refine", costly_fit)
+    names = "abcd"
+    events = {f"{n}_in": arrive(n, 0.3) for n in names} | {f"{n}_out": serve(n, 1) for n in names}
+    network = Network(dict.fromkeys(names, 0), events, room(**dict.fromkeys(names, 6)))
+    assert_converges_on_the_truth(network, max_events=1e9)

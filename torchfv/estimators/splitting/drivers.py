@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from torchfv.estimators.ladder import Ladder
 
 _MINOR = 1e-5
+_RESERVE = 0.6
+"""Once only this share of a budget is left, no further way has its score fitted; the estimate needs it."""
 _QUICK_EVENTS = 20_000
 _QUICK_REPLICAS = 4
 _QUICK_AXES = 4
@@ -50,6 +52,7 @@ class _LadderPlanner:
     def plans(self, settled: Settled) -> list[Plan]:
         engine, runtime, fit = self.engine, self.runtime, self.ladder.fit_score
         events = 2 * pilot.trial_events(settled)
+        spare_seconds, spare_events = _RESERVE * runtime.seconds_left, _RESERVE * runtime.events_left
         surveys = [
             pilot.first_survey(engine, runtime, w, settled, events, fit) for w in self.ways(settled.chains)
         ]
@@ -58,8 +61,10 @@ class _LadderPlanner:
         for found in surveys:
             if found.plan.way.precaution and (np.abs(found.figures) <= _MINOR * total).all():
                 plans.append(replace(found.plan, minor=True))
+            elif fit and runtime.seconds_left >= spare_seconds and runtime.events_left >= spare_events:
+                plans.append(pilot.refine(engine, runtime, found, settled))
             else:
-                plans.append(pilot.refine(engine, runtime, found, settled) if fit else found.plan)
+                plans.append(found.plan)
         return plans
 
 
