@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchfv.engine.columns import ARRIVALS, Columns
+from torchfv.engine.columns import ARRIVALS, COST, Columns
 from torchfv.envs import Network, loss_network, mm1k, mm1k_control
 from torchfv.errors import InputError
 from torchfv.exact import TooLarge
@@ -175,3 +175,57 @@ def test_rejection_can_divert_a_job():
     a, b = best.states
     near = (a != b) & (a + b < 20)
     np.testing.assert_array_equal(best.outputs[0, near], (a < b)[near])
+
+
+def birth_and_death(birth):
+    """The mean of a queue that is served at rate 1, by detailed balance."""
+    logs = np.r_[0, np.cumsum(np.log([birth(n) for n in range(2000)]))]
+    masses = np.exp(logs - logs.max())
+    return masses @ np.arange(len(masses)) / masses.sum()
+
+
+@pytest.mark.parametrize(
+    ("rate", "birth"),
+    [
+        ("2 if 30 <= n < 200 else 0.1", lambda n: 2 if 30 <= n < 200 else 0.1),
+        ("0.2 + 4 * exp(-((n - 150) / 70) ** 2)", lambda n: 0.2 + 4 * math.exp(-(((n - 150) / 70) ** 2))),
+    ],
+)
+def test_a_second_regime_behind_a_dead_tail_is_found(rate, birth):
+    network = open_queue(rate, holding_costs={"n": 1})
+    assert birth_and_death(birth) > 100
+    assert solve(network).cost_rate == pytest.approx(birth_and_death(birth))
+    assert solve(network, cheap=True).cost_rate == pytest.approx(birth_and_death(birth))
+
+
+def test_a_queue_that_is_unstable_only_when_long_is_refused():
+    with pytest.raises(TooLarge, match=r"n: unbounded.*stable"):
+        solve(open_queue("2 if n >= 30 else 0.1", holding_costs={"n": 1}), cheap=True)
+
+
+def two_queues(**sections):
+    events = {f"{name}_in": {"rate": 0.3, "change": {name: 1}} for name in "ab"}
+    return Network({"a": 0, "b": 0}, events | {f"{name}_out": serve(name, 1) for name in "ab"}, **sections)
+
+
+def test_truncation_reaches_a_distant_measure_and_a_distant_price():
+    network = two_queues(measures={"excess": "max(a - 70, 0)"})
+    assert solve(network).totals[-1] == pytest.approx(0.3**71 / 0.7, rel=1e-6, abs=0)
+    network = two_queues(holding_costs={"a": "1 + 1e50 * (a == 80)"})
+    assert solve(network).cost_rate == pytest.approx(0.3 / 0.7 + 80e50 * 0.7 * 0.3**80)
+
+
+def test_a_parameter_that_makes_a_rate_zero_has_no_derivative():
+    network = Network(
+        {"down": 0},
+        {
+            "fail": {"rate": "wear", "when": "down == 0", "change": {"down": 1}},
+            "wreck": {"rate": "shock", "when": "down == 0", "change": {"down": 2}},
+            "mend": serve("down", 1),
+            "inspect": {"rate": "checks", "when": "down >= 1", "cost": 1},
+        },
+        holding_costs={"down": 1},
+        parameters={"wear": 1, "shock": 0, "checks": 0},
+    )
+    wear, shock, checks = solve(network.differentiated()).slopes[:, COST]
+    assert (wear, checks) == pytest.approx((0.25, 0.5)) and math.isnan(shock)

@@ -107,3 +107,11 @@ def test_a_chain_that_may_drift_away_is_refused():
 def test_the_solver_stops_when_its_time_is_up():
     found = Exact().reach(SimpleNamespace(system=SHARDS, policy=None), Runtime(max_seconds=1e-9), 0.05, 1.0)
     assert not found.converged and math.isnan(found.reached["t"].value)
+
+
+def test_a_rare_escape_may_take_most_of_the_mean_time():
+    up = [2 if 30 <= n < 200 else 0.1 for n in range(1, 400)]
+    events = {"up": {"rate": "2 if 30 <= n < 200 else 0.1", "change": {"n": 1}}}
+    events["down"] = {"rate": 1, "change": {"n": -1}}
+    network = Network({"n": 1}, events, targets={"empty": {"when": "n == 0"}})
+    assert mean_time(network, 0) == pytest.approx(1 + np.cumprod(up).sum())

@@ -61,6 +61,7 @@ REFUSED = {
     "events.wake.rate: ':' is not allowed": TEXT.replace("1e-5", "1:30"),
     "events.wake.5: unknown key; write numbers with a decimal point": TEXT.replace("1e-5", "0,5"),
     "events.wake.rate: the tag": TEXT.replace("1e-5", "!!python/object/apply:math.exp [0]"),
+    "when: the tag '!' is not allowed; write `not`": TEXT.replace("per: off", "when: ! off"),
     "line 2: caf?: is not UTF-8": TEXT.replace("🚀", "go").encode("cp1252"),
     "line 2: not valid YAML: indent with spaces": "counters:\n\tn: 0\n",
     "several YAML documents": f"{TEXT}---\n{TEXT}",

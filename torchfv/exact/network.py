@@ -12,18 +12,11 @@ from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import COST, Columns
 from torchfv.exact import TooLarge
 from torchfv.exact.policy_iteration import best_policy
-from torchfv.exact.space import (
-    CHEAP,
-    CHEAP_TO_REPEAT,
-    FULL,
-    Space,
-    Window,
-    build_space,
-    whole_space,
-    widening,
-)
+from torchfv.exact.space import CHEAP, CHEAP_TO_REPEAT, FULL, Space, Window, build_space, whole_space
 from torchfv.exact.steady import SteadyState
+from torchfv.exact.window import beyond, widening
 from torchfv.model.model import Model
+from torchfv.model.spans import Box
 from torchfv.model.trees import Evaluator, derivatives
 
 if TYPE_CHECKING:
@@ -35,8 +28,6 @@ _TRUNCATION_ERROR = 1e-8
 """The window is widened until its edge holds less probability, and no cost or probability moves by more."""
 _BULK_ERROR = 1e-4
 """The same for means and flows. They are then far more accurate, since this is the last window's error."""
-_WORTH_A_LOOK = 3000
-"""Up to this many states, the window is widened in search of a block or a flow that has not been seen yet."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +69,8 @@ class Solution:
         if not self.space.whole:
             raise TooLarge("the network has too many states for exact values of actions")
         index, choices, graph = self._index(states), self.model.choices, self.space.graph
-        gains = self.space.by_move(self.steady.values[graph.target] - self.steady.values[graph.source])[
-            :, index
-        ]
+        values = self.steady.values
+        gains = self.space.by_move(values[graph.target] - values[graph.source])[:, index]
         shares, worth = choices.shares(states, self.outputs[:, index]), np.zeros((len(choices), len(index)))
         for column in range(len(choices)):
             rates, cost = choices.effects(column, states, shares)
@@ -94,18 +84,29 @@ class Solution:
         return np.divide(gaps, rates, out=np.zeros_like(gaps), where=rates > 0)
 
     @cached_property
-    def scores(self) -> Floats:
-        """`[state, parameter]`: the derivative of each log probability in each of `model.parameters`."""
-        model = self.model
-        slopes = (derivatives(model.move_flows, "parameter", index) for index in range(len(model.parameters)))
-        return self.steady.scores(
-            self.space.on_edges(Evaluator(one)(self.states, self.outputs)) for one in slopes
-        )
-
-    @property
     def slopes(self) -> Floats:
-        """`[parameter, column]`: the derivatives of `totals`."""
-        return Columns.of(self.model).slopes(self.states, self.outputs, self.probabilities, self.scores)
+        """`[parameter, column]`: the derivatives of `totals`.
+
+        They are NaN for a parameter that makes a rate zero at its present value, since the states that a
+        small rate would lead to are not among these.
+        """
+        model, moving, stopping = self.model, [], []
+        still = (model.rates(self.states, self.outputs) == 0) & (self.probabilities > 0)
+        for index in range(len(model.parameters)):
+            rates = Evaluator(derivatives(model.move_flows, "parameter", index))(self.states, self.outputs)
+            moving.append(self.space.on_edges(rates))
+            stopping.append(rates[still].any())
+        slopes = Columns.of(model).slopes(
+            self.states, self.outputs, self.probabilities, self.steady.scores(moving)
+        )
+        slopes[stopping] = np.nan
+        return slopes
+
+    @cached_property
+    def at_edge(self) -> float:
+        """The probability of the states from which the policy's chain would leave the window."""
+        leaving = self.space.cut & (self.model.rates(self.states, self.outputs) > 0)
+        return float(self.probabilities @ leaving.any(0))
 
     def _index(self, states: Floats) -> Ints:
         index = self.space.found.index(states)
@@ -140,7 +141,7 @@ def solve(
         chosen = outputs(space.states)
         return Solution(space, space.steady_state(chosen), chosen)
 
-    return widening(model, under, _totals_settled, cover)
+    return widening(model, under, _leaking, _totals_settled, cover)
 
 
 def optimum(network: Network, *, cheap: bool = False) -> Solution:
@@ -152,7 +153,7 @@ def optimum(network: Network, *, cheap: bool = False) -> Solution:
         outputs, steady = best_policy(space)
         return Solution(space, steady, outputs)
 
-    return widening(model, under, _optimum_settled)
+    return widening(model, under, _hemmed_in, _optimum_settled)
 
 
 def outputs_of(model: Model, policy: nn.Module | None, states: Floats) -> Floats:
@@ -164,22 +165,40 @@ def outputs_of(model: Model, policy: nn.Module | None, states: Floats) -> Floats
     return acceptance(policy, states, len(model.choices))
 
 
-def _optimum_settled(solution: Solution, last: Solution | None) -> bool:
-    cost, at_edge = solution.cost_rate, solution.probabilities @ solution.space.cut.any(0)
-    if at_edge == 0 or last is None or at_edge > _TRUNCATION_ERROR:
-        return bool(at_edge == 0)
-    return abs(cost - last.cost_rate) <= _TRUNCATION_ERROR * cost and (cost > 0 or solution.model.is_free())
+def _leaking(solution: Solution) -> int:
+    return solution.states.shape[1] if solution.at_edge else 0
 
 
-def _totals_settled(solution: Solution, last: Solution | None) -> bool:
-    leaving = solution.space.cut & (solution.model.rates(solution.states, solution.outputs) > 0)
-    at_edge = solution.probabilities @ leaving.any(0)
-    if at_edge == 0 or last is None or at_edge > _TRUNCATION_ERROR:
-        return bool(at_edge == 0)
-    columns, totals = Columns.of(solution.model), solution.totals
-    if (totals[COST] == 0 and not solution.model.is_free()) or not totals[columns.in_target].all():
+def _hemmed_in(solution: Solution) -> int:
+    """As `_leaking`, but a move that the best policy forgoes only for want of room counts too."""
+    return solution.states.shape[1] if _short_of_room(solution) else 0
+
+
+def _short_of_room(solution: Solution) -> float:
+    return float(solution.probabilities @ solution.space.cut.any(0))
+
+
+def _optimum_settled(solution: Solution, last: Solution) -> bool:
+    cost = solution.cost_rate
+    if _short_of_room(solution) > _TRUNCATION_ERROR or not (cost > 0 or solution.model.is_free()):
         return False
-    if solution.states.shape[1] < _WORTH_A_LOOK and not totals[columns.blocked.start :].all():
+    return abs(cost - last.cost_rate) <= _TRUNCATION_ERROR * cost
+
+
+def _totals_settled(solution: Solution, last: Solution) -> bool:
+    if solution.at_edge > _TRUNCATION_ERROR:
+        return False
+    model, columns, totals = solution.model, Columns.of(solution.model), solution.totals
+    if (totals[COST] == 0 and not model.is_free()) or not totals[columns.in_target].all():
+        return False
+    unseen = [columns.expressions[column] for column in columns.measured if totals[column] == 0]
+    if beyond(model, unseen, Box(*_reached(solution))):
         return False
     tolerances = np.where(np.arange(columns.size) < columns.in_target.stop, _TRUNCATION_ERROR, _BULK_ERROR)
     return bool((np.abs(totals - last.totals) <= tolerances * np.abs(totals)).all())
+
+
+def _reached(solution: Solution) -> Floats:
+    """`[2, counter]`: the network's own bounds, and where it has none the furthest values in the window."""
+    bounds = np.array([solution.model.lower_bounds, solution.model.upper_bounds])
+    return np.where(np.isfinite(bounds), bounds, [solution.states.min(1), solution.states.max(1)])

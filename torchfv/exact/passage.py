@@ -13,7 +13,7 @@ from scipy.sparse import csgraph, csr_array
 from scipy.special import gammaln, pdtrc, xlogy
 
 from torchfv.arrays import Floats
-from torchfv.exact import TooLarge
+from torchfv.exact import OutOfRange, TooLarge
 from torchfv.exact.budget import check_clock
 from torchfv.exact.elimination import Elimination
 from torchfv.exact.space import Effort
@@ -55,11 +55,10 @@ class Passage:
         self.effort.check(self.graph)
         with np.errstate(all="ignore"):
             elimination = Elimination(self.graph.fronts, self.rates, self.exits.sum(0))
-            time, *chances = elimination.gathered(np.column_stack([np.ones(self.graph.size), self.exits.T]))[
-                0
-            ]
+            accrual = np.column_stack([np.ones(self.graph.size), self.exits.T])
+            time, *chances = elimination.gathered(accrual)[0]
         if not math.isfinite(time):
-            raise TooLarge("the mean time is above 1e308, where floats cannot hold it")
+            raise OutOfRange("the mean time is above 1e308, where floats cannot hold it")
         return float(time), np.array(chances)
 
     def by_time(self, horizon: float) -> Floats:

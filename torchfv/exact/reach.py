@@ -9,15 +9,16 @@ from __future__ import annotations
 import dataclasses
 import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torchfv.arrays import Bools, Floats
 from torchfv.exact.network import outputs_of
 from torchfv.exact.passage import POINTS, Passage
-from torchfv.exact.space import CHEAP_TO_REPEAT, FULL, Window, find_states, widening
+from torchfv.exact.space import CHEAP_TO_REPEAT, FULL, Window, find_states
 from torchfv.exact.steady import Graph
+from torchfv.exact.window import widening
 from torchfv.model.model import Model
 from torchfv.model.network import Network
 
@@ -27,6 +28,16 @@ if TYPE_CHECKING:
 _HIT, _ESCAPED = range(2)
 _TRUNCATION_ERROR = 1e-7
 """The chance of leaving the window first, as a share of that of meeting the target."""
+_TIME_ERROR = 1e-6
+"""Mean times in two windows must agree to this share: a rare escape may yet take most of the time."""
+
+
+class _Wait(NamedTuple):
+    """The mean time until the chain leaves some states, the chance `[exit]` of each way, and their number."""
+
+    time: float
+    chances: Floats
+    states: int
 
 
 def chances_by(
@@ -45,9 +56,13 @@ def chances_by(
     if model.in_targets(model.initial[:, None]).item():
         return np.ones(POINTS)
     passage = partial(_passage, network.model, model, policy, cheap)
-    return widening(model, lambda window: passage(window).by_time(horizon), lambda by, _: _kept(by[:, -1]))[
-        _HIT
-    ]
+    chances = widening(
+        model,
+        lambda window: passage(window).by_time(horizon),
+        leaking=lambda by: not _kept(by[:, -1]),  # The chance of escaping bounds the error.
+        settled=lambda *_: False,
+    )
+    return chances[_HIT]
 
 
 def mean_time(
@@ -58,11 +73,15 @@ def mean_time(
     if model.in_targets(model.initial[:, None]).item():
         return 0.0
 
-    def under(window: Window) -> tuple[float, Floats]:
+    def under(window: Window) -> _Wait:
         passage = _passage(network.model, model, policy, cheap, window)
-        return (math.inf, np.zeros(2)) if passage.may_never_end() else passage.mean_time()
+        time, chances = (math.inf, np.zeros(2)) if passage.may_never_end() else passage.mean_time()
+        return _Wait(time, chances, passage.graph.size)
 
-    return widening(model, under, lambda found, _: _kept(found[1]))[0]
+    def settled(wait: _Wait, last: _Wait) -> bool:
+        return _kept(wait.chances) and math.isclose(wait.time, last.time, rel_tol=_TIME_ERROR)
+
+    return widening(model, under, lambda wait: wait.states if wait.chances[_ESCAPED] else 0, settled).time
 
 
 def _kept(chances: Floats) -> bool:

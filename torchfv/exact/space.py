@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from torchfv.exact.steady import Graph, SteadyState
 from torchfv.model.model import Model
 from torchfv.model.search import Outputs, StateSet, explore
 
-Result = TypeVar("Result")
 Window = tuple[tuple[float, ...], tuple[float, ...]]
 """The least and the greatest value of each counter that is kept. Moves that leave it are cut off."""
 
@@ -40,8 +38,11 @@ class Effort:
 
 
 FULL = Effort(states=300_000, operations=5e11)
+"""For a solution that the user asked for: under a minute, and 800 MB of factors."""
 CHEAP = Effort(states=10_000, operations=2e9, cells=5e5)
+"""For one that only stands beside an estimate: a fraction of a second."""
 CHEAP_TO_REPEAT = Effort(states=6_000, operations=3e8, cells=2e5)
+"""The same where a chain is eliminated many times, as in policy iteration."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,35 +117,3 @@ def find_states(
     if not found.complete:
         raise TooLarge(f"the network has more than {max_states:,} states, too many to solve exactly")
     return found
-
-
-def widening(
-    model: Model,
-    under: Callable[[Window], Result],
-    settled: Callable[[Result, Result | None], bool],
-    cover: Floats | None = None,
-) -> Result:
-    """Solve `under` ever wider windows, until a solution is `settled`, judged beside the one before."""
-    unbounded = np.isinf([model.lower_bounds, model.upper_bounds])
-    ends, last = np.where(unbounded, _first_extent(model, cover), np.inf) * [[-1], [1]], None
-    while True:
-        try:
-            solution = under((tuple(ends[0].tolist()), tuple(ends[1].tolist())))
-        except TooLarge as error:
-            if last is None:
-                raise
-            names = ", ".join(np.array(model.counter_names)[unbounded.any(0)])
-            raise TooLarge(
-                f"{names}: unbounded, and the result still depends on where it is cut off when {error}; "
-                "check that the system is stable, or add a limit"
-            ) from None
-        if not unbounded.any() or settled(solution, last):
-            return solution
-        ends, last = np.sign(ends) * np.ceil(1.5 * np.abs(ends)), solution
-
-
-def _first_extent(model: Model, cover: Floats | None) -> Floats:
-    """Powers of two, so that calls with similar states to cover share their spaces."""
-    states = model.initial[:, None] if cover is None else np.column_stack([model.initial, cover])
-    jump = np.abs(model.changes).max(0, initial=0)
-    return 2 ** np.ceil(np.log2(np.maximum(np.abs(states).max(1) + 2 * jump, 16)))

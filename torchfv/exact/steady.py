@@ -11,7 +11,7 @@ from scipy.sparse import csgraph, csr_array
 
 from torchfv.arrays import Bools, Floats, Ints
 from torchfv.errors import InputError
-from torchfv.exact import TooLarge
+from torchfv.exact import OutOfRange
 from torchfv.exact.budget import call, check_clock
 from torchfv.exact.dissection import Front, dissect
 from torchfv.exact.elimination import Elimination
@@ -95,7 +95,7 @@ class SteadyState:
                 if mass.max() * _ROOT_SHARE > 1:
                     mass = self._masses(int(mass.argmax()))
                 return mass / mass.sum()
-        raise TooLarge("the exact solver cannot hold this system: its probabilities span over 300 decades")
+        raise OutOfRange("the probabilities span over 300 decades, which floats cannot hold")
 
     def _masses(self, root: int) -> Floats:
         """Eliminate the chain stopped at `root`, and return each probability over the root's."""

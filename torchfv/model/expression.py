@@ -342,7 +342,9 @@ def negation(operand: Operand) -> Expression:
         if inner.boolean and low == high == 0:
             return inner
         if inner.whole and inner.linear is not None and math.isinf(low) != math.isinf(high):
-            return within(inner, high=low - 1) if math.isinf(high) else within(inner, low=high + 1)
+            if math.isinf(high):
+                return within(inner, high=math.ceil(low) - 1)
+            return within(inner, low=math.floor(high) + 1)
     return within(node, 0, 0)
 
 

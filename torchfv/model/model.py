@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,13 +14,15 @@ from torchfv.errors import InputError
 from torchfv.model import checks as checking
 from torchfv.model import expression as ex
 from torchfv.model.choices import Choices
+from torchfv.model.digest import digest_of
 from torchfv.model.expression import ZERO, Expression
 from torchfv.model.parts import Check, Counter, Decision, Event, Load, Measure, Target, Transition
 from torchfv.model.ranges import conserved_bounds, guarded_box
 from torchfv.model.spans import ANY, Box
-from torchfv.model.trees import Evaluator, fold, members, nodes, substitute, without_parameters
+from torchfv.model.trees import Evaluator, derivatives, members, nodes, substitute, without_parameters
 
 _SHOWN_COUNTERS = 8
+"""So many fit in a message of one line."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -290,33 +291,19 @@ class Model:
     @cached_property
     def digest(self) -> str:
         """Changes whenever the meaning does. Names, which a result is reported under, are part of it."""
-        trees = [self.cost, *self.flows, *self.offers, *(target.condition for target in self.targets)]
-        trees += [step for transition in self.transitions for step in transition.change.values()]
-        for measure in self.measures:
-            trees += [measure.formula, *(self.firings[t] if isinstance(t, int) else t for t in measure.terms)]
-        described = (
-            self.counters,
-            [(event.name, event.controlled, event.arrival) for event in self.events],
-            [(one.event, one.blocked, list(one.change)) for one in self.transitions],
-            [target.name for target in self.targets],
-            [measure.name for measure in self.measures],
-            self.decisions,
-            tuple(self.parameters),
-            fold(trees, lambda node, args: _sha256((node.op, node.value, args))),
-        )
-        return _sha256(described)
+        return digest_of(self)
 
     def _needed_guard(self, transition: Transition) -> Expression:
         """Its guard, less each demand for a counter to be above zero where its rate is zero anyway."""
+        marked = np.flatnonzero(members(transition.rate.parameters, len(self.parameters))).tolist()
+        # A parameter that is zero at present must not hide the guard from the derivatives in it.
+        rates = [transition.rate, *(derivatives([transition.rate], "parameter", k)[0] for k in marked)]
 
         def needless(condition: Expression) -> bool:
-            if (
-                condition.op != "within"
-                or condition.args[0].op != "counter"
-                or condition.value != (1, math.inf)
-            ):
+            if condition.op != "within" or condition.args[0].op != "counter":
                 return False
-            return self.box.span(transition.rate, ex.negation(condition)) == (0, 0)
+            empty = ex.negation(condition)
+            return condition.value == (1, math.inf) and all(self.box.span(r, empty) == (0, 0) for r in rates)
 
         return ex.all_of(part for part in ex.conjuncts(transition.guard) if not needless(part))
 
@@ -329,19 +316,7 @@ class Model:
 
     @cached_property
     def _doubtful(self) -> list[Check]:
-        checks = list(self.checks)
-        for transition in self.transitions:
-            checks += checking.of_transition(transition, self.counters)
-        for target in self.targets:
-            subject = f"targets.{target.name}: its cost"
-            checks.append(Check(subject=subject, value=target.cost, given=target.condition, low=0))
-        checks.append(
-            Check(subject="holding_costs: their sum", value=self.holding_cost, low=0, high=checking.MAX_COST)
-        )
-        for measure in self.measures:
-            subject = f"measures.{measure.name}: what it averages"
-            checks += [Check(subject=subject, value=t) for t in measure.terms if isinstance(t, Expression)]
-        return checking.in_doubt(checks, self.box)
+        return checking.in_doubt(checking.of_model(self), self.box)
 
     @cached_property
     def _failures(self) -> Evaluator:
@@ -369,7 +344,3 @@ class Model:
     def __getstate__(self) -> dict[str, object]:
         """Only the fields are pickled; the rest is found again when it is asked for."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-
-def _sha256(value: object) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()

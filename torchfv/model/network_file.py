@@ -25,7 +25,7 @@ MAX_DEPTH = 10
 _NUMBER = re.compile(r"[-+]?(\d+(_\d+)*(\.\d*)?|\.\d+)(e[-+]?\d+)?|[-+]?\.?(inf|nan)", re.I | re.A)
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NULLS = ("", "~", "null", "Null", "NULL")
-_PLAIN_TAGS = {None, "!", *(f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "map"))}
+_PLAIN_TAGS = {None, *(f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "map"))}
 
 
 @contextmanager
@@ -96,9 +96,9 @@ class _Reader:
             _check_depth(len(path) + _depth(value), event, path)
             return value
         if event.tag not in _PLAIN_TAGS:
-            raise _error(
-                event, path, f"the tag {event.tag!r:.80} is not allowed; a network file is plain data"
-            )
+            # YAML takes the ! of `when: ! broken` for a tag, and would drop it.
+            hint = "write `not` for !" if path[-1:] == ("when",) else "a network file is plain data"
+            raise _error(event, path, f"the tag {event.tag!r:.80} is not allowed; {hint}")
         _check_depth(len(path), event, path)
         before = self.values
         self._count(1, event, path)
@@ -120,9 +120,8 @@ class _Reader:
             key = _text(event) if isinstance(event, yaml.ScalarEvent) else key
             if not isinstance(key, str) or not key.isprintable():
                 raise _error(event, path, "a key must be printable text on one line")
-            if last != "per" and _is_cut(
-                entries.get(last)
-            ):  # Inside braces, YAML ends `min(a, b)` at the comma.
+            # Inside braces, YAML ends `min(a, b)` at the comma.
+            if last != "per" and _is_cut(entries.get(last)):
                 if self._node(next(self.events), (*path, key)) is not None:
                     raise _error(event, (*path, last), "its brackets do not match")
                 entries[last] += f", {key}"

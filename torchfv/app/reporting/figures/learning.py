@@ -83,7 +83,7 @@ def _choices(system: Any, policy: torch.nn.Module, states: Floats) -> tuple[np.n
     shares = model.choices.shares(states.T, outputs)
     for columns in model.choices.decisions.values():
         return shares[columns].argmax(0), names[columns]
-    return 1 * (shares[0] >= 0.5), [f"reject {names[0]}", f"accept {names[0]}"]
+    return 1 * (shares[0] >= 0.5), [f"reject {model.choices.controlled[0]}", names[0]]
 
 
 class _Plane:
