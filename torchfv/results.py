@@ -21,6 +21,9 @@ class Interval:
     low: float = math.nan
     high: float = math.nan
 
+    def __neg__(self) -> Interval:
+        return Interval(-self.value, -self.high, -self.low)
+
     @property
     def rel_error(self) -> float:
         """The half-width over the value; infinite without an estimate."""

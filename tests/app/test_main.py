@@ -66,6 +66,18 @@ def test_the_default_command_learns_the_threshold_and_shows_its_work(cli, result
     assert result_of("run")["cost_per_arrival"]["value"] == pytest.approx(4.66020e-3, rel=1e-5)
 
 
+@pytest.mark.usefixtures("no_figures")
+def test_a_stored_policy_survives_new_names_but_not_a_new_order(cli, result_of):
+    file = Path("examples/networks/link.yaml")
+    link, keys = file.read_text(), (f"env.file={file}", "estimator=exact")
+    cli(*keys, "critic=exact", "policy.theta=[5,19]", "learner.updates=1", "hydra.run.dir=learned")
+    file.write_text(link.replace("routine", "plain"))
+    assert cli(*EXACT, *keys[:1], "policy.folder=learned").code == 0
+    assert result_of("run")["cost_rate"] == pytest.approx(result_of("learned")["cost_rate"])
+    file.write_text(link.replace("{routine: 0, emergency: 0}", "{emergency: 0, routine: 0}"))
+    assert "counters routine, emergency, in that order" in cli(*EXACT, *keys[:1], "policy.folder=learned").err
+
+
 def test_a_users_policy_trains_and_loads(cli, result_of):
     policy = ("+policy._target_=examples.own_policy.GatedPolicy", "policy.width=4")
     exact = ("estimator=exact", "critic=exact", "learner.updates=3")

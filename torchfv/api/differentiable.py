@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchfv.api.arguments import new_runtime
 from torchfv.engine.factory import make_engine
 from torchfv.errors import InputError
 from torchfv.model.network import Network
@@ -77,11 +78,4 @@ def differentiable_cost(
 def _like(runtime: Runtime, seed: int) -> Runtime:
     """A fresh runtime with the same settings and budgets."""
     seconds, events = (None if np.isinf(most) else most for most in (runtime.max_seconds, runtime.max_events))
-    return Runtime(
-        seed=seed,
-        backend=runtime.backend,
-        device=runtime.device,
-        threads=runtime.threads,
-        max_seconds=seconds,
-        max_events=events,
-    )
+    return new_runtime(seed, runtime.backend, runtime.device, runtime.threads, seconds, events)

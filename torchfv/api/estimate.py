@@ -8,16 +8,16 @@ from typing import Any
 
 from torch import nn
 
+from torchfv.api.arguments import checked_policy, default_estimator, new_runtime
 from torchfv.api.differentiable import differentiable_cost
 from torchfv.engine.factory import check_system, make_engine
-from torchfv.errors import InputError, check_number
+from torchfv.errors import check_number
 from torchfv.estimators import ESTIMATORS, Estimator
 from torchfv.methods import build
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.network import Network
 from torchfv.model.search import refuse_if_stuck
-from torchfv.model.simulator import Simulator, is_episodic
-from torchfv.policies.accept_all import AcceptAll
+from torchfv.model.simulator import Simulator
 from torchfv.results import Estimate
 from torchfv.runtime import Runtime
 
@@ -57,15 +57,8 @@ def estimate(
     """
     system = as_system(system)
     if estimator is None:
-        estimator = "cells" if is_episodic(system) else "ladder"
-    runtime = Runtime(
-        seed=seed,
-        backend=backend,
-        device=device,
-        threads=threads,
-        max_seconds=max_seconds,
-        max_events=max_events,
-    )
+        estimator = default_estimator(system)
+    runtime = new_runtime(seed, backend, device, threads, max_seconds, max_events)
     return run_estimate(
         system, policy, build("estimator", ESTIMATORS, estimator, estimator_options), rel_error, runtime
     )
@@ -83,10 +76,7 @@ def run_estimate(
     check_system(system)
     if isinstance(system, Network):
         refuse_if_stuck(system.model)
-    if policy is None:
-        policy = AcceptAll(system)
-    elif not isinstance(policy, nn.Module):
-        raise InputError(f"policy: must be a torch.nn.Module, got {type(policy).__name__}")
+    policy = checked_policy(system, policy)
     result = estimator.estimate(make_engine(system, policy, runtime), runtime, rel_error)
     result = replace(result, events=runtime.events, seconds=runtime.seconds)
     return replace(result, cost=differentiable_cost(system, policy, result, rel_error, runtime))

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from torchfv.api.arguments import new_runtime
 from torchfv.critics.values import VALUE_CRITICS, Evaluation, ValueCritic
 from torchfv.errors import InputError, check_number
 from torchfv.methods import build
@@ -38,14 +39,7 @@ def evaluate(
         threads: the most threads that torch may use for a simulator. A chain needs only one.
         max_seconds, max_events: budgets; a run that hits one reports what it has.
     """
-    runtime = Runtime(
-        seed=seed,
-        backend=backend,
-        device=device,
-        threads=threads,
-        max_seconds=max_seconds,
-        max_events=max_events,
-    )
+    runtime = new_runtime(seed, backend, device, threads, max_seconds, max_events)
     name = default_critic(system) if critic is None else critic
     with runtime.off_the_clock():
         method = build("critic", VALUE_CRITICS, name, critic_options)

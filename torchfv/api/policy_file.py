@@ -8,8 +8,9 @@ from typing import Any
 from torch import nn
 
 from torchfv.errors import InputError
+from torchfv.model.network import Network
 from torchfv.policies.factory import build_policy, recipe_of
-from torchfv.policies.greedy import Greedy
+from torchfv.policies.greedy import Greedy, module_of
 from torchfv.policies.shape import Shape
 from torchfv.storage import read_archive, write_archive
 
@@ -17,9 +18,12 @@ FILE_NAME = "policy.pt"
 FORMAT = 1
 
 
-def save_policy(folder: str | os.PathLike[str], policy: nn.Module) -> Path:
-    """Write `policy` to `folder` in one atomic step, as plain data and tensors, and return the file."""
-    module = policy.module if isinstance(policy, Greedy) else policy
+def save_policy(folder: str | os.PathLike[str], policy: nn.Module, system: Any = None) -> Path:
+    """Write `policy` to `folder` in one atomic step, as plain data and tensors, and return the file.
+
+    If the `system` that it was made for is a network, the names of its inputs and columns are kept too.
+    """
+    module = module_of(policy)
     recipe = recipe_of(module)
     content = {
         "format": FORMAT,
@@ -27,6 +31,7 @@ def save_policy(folder: str | os.PathLike[str], policy: nn.Module) -> Path:
         "arguments": recipe.arguments,
         "shape": dataclasses.asdict(recipe.shape),
         "greedy": module is not policy,
+        "names": _names(system),
         "weights": {name: tensor.cpu() for name, tensor in module.state_dict().items()},
     }
     path = Path(folder, FILE_NAME)
@@ -44,8 +49,7 @@ def load_policy(run_folder: str | os.PathLike[str]) -> nn.Module:
     Args:
         run_folder: the run's folder, or the policy.pt in it.
     """
-    path = Path(run_folder)
-    path = path if path.is_file() else path / FILE_NAME
+    path = policy_path(run_folder)
     content = _read(path)
     try:
         shape = Shape(**content["shape"])
@@ -57,6 +61,30 @@ def load_policy(run_folder: str | os.PathLike[str]) -> nn.Module:
     except (KeyError, TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path}: is damaged, or its class has changed since: {cause:.200}") from error
+
+
+def policy_path(run_folder: str | os.PathLike[str]) -> Path:
+    """The file of a run's policy, given that run's folder or the file itself."""
+    path = Path(run_folder)
+    return path if path.is_file() else path / FILE_NAME
+
+
+def refuse_if_reordered(run_folder: str | os.PathLike[str], system: Any) -> None:
+    """Refuse a network in which a name that the stored policy knows has moved, since it goes by position."""
+    stored = _read(policy_path(run_folder)).get("names", {})
+    for kind, names in _names(system).items():
+        before = stored.get(kind, [])
+        if any(name in before and before.index(name) != place for place, name in enumerate(names)):
+            raise InputError(
+                f"policy.folder: the policy was made for the {kind} {', '.join(before):.200}, in that order, "
+                f"but the network has {', '.join(names):.200}"
+            )
+
+
+def _names(system: Any) -> dict[str, list[str]]:
+    if not isinstance(system, Network):
+        return {}
+    return {"counters": list(system.model.counter_names), "columns": list(system.model.choices.names)}
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from torchfv.api.arguments import checked_policy, new_runtime
 from torchfv.engine.factory import check_system, make_engine
 from torchfv.errors import InputError, check_number
 from torchfv.estimators import ESTIMATORS, Estimator
@@ -17,7 +18,6 @@ from torchfv.estimators.reach import simulate_reach
 from torchfv.methods import build
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.simulator import is_episodic
-from torchfv.policies.accept_all import AcceptAll
 from torchfv.results import Reach
 from torchfv.runtime import Runtime
 
@@ -51,14 +51,7 @@ def reach(
         backend, device, threads: where the simulation runs.
         max_seconds, max_events: budgets, which the targets share.
     """
-    runtime = Runtime(
-        seed=seed,
-        backend=backend,
-        device=device,
-        threads=threads,
-        max_seconds=max_seconds,
-        max_events=max_events,
-    )
+    runtime = new_runtime(seed, backend, device, threads, max_seconds, max_events)
     method = build("estimator", ESTIMATORS, estimator, estimator_options)
     return run_reach(as_system(system), policy, method, horizon, rel_error, runtime)
 
@@ -77,9 +70,7 @@ def run_reach(
     check_system(system)
     if is_episodic(system):
         raise InputError("task: reach needs steps that take time, and an episodic task counts only episodes")
-    policy = AcceptAll(system) if policy is None else policy
-    if not isinstance(policy, nn.Module):
-        raise InputError(f"policy: must be a torch.nn.Module, got {type(policy).__name__}")
+    policy = checked_policy(system, policy)
     if own := getattr(estimator, "reach", None):
         result = own(make_engine(system, policy, runtime), runtime, rel_error, horizon)
     elif horizon is None or isinstance(estimator, Ladder | MonteCarlo):

@@ -28,6 +28,7 @@ REJECT, ACCEPT = 0, 1
 _CACHED_EVENTS = 200_000
 """States times events whose outcomes are remembered."""
 _MAX_EVENTS_A_STEP = 1000
+"""A step must end even where no controlled event is ever offered."""
 
 
 class _Outcome(NamedTuple):

@@ -13,7 +13,7 @@ from torchfv.arrays import Floats, Ints
 from torchfv.exact.budget import check_clock
 
 LEAF = 64
-"""Sets of at most this many states are not cut further."""
+"""Sets of at most this many states are not cut further: a dense block so small is quicker than two."""
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ class Passage:
     def by_time(self, horizon: float) -> Floats:
         """`[exit, point]`: the probability of having left by each exit, at `POINTS` times up to `horizon`."""
         leaving = np.bincount(self.graph.source, self.rates, self.graph.size) + self.exits.sum(0)
-        pace = 1.02 * float(leaving.max()) or 1.0
+        pace = 1.02 * float(leaving.max()) or 1.0  # The margin keeps rounding out of the chance of staying.
         work = pace * horizon * (len(self.rates) + _STEP_OVERHEAD)
         if work > _QUICK:
             try:

@@ -24,7 +24,7 @@ from torchfv.model.model import Model
 from torchfv.model.trees import Evaluator, derivatives, nodes, substitute, without_parameters
 
 MAX_CELLS = 5e6
-"""Capacity times classes."""
+"""Capacity times classes, which the recursion gets through in a fraction of a second."""
 
 _STEP = 1e-7
 """The relative step of central differences. Log probabilities move by up to 1e3 times as much in any load."""

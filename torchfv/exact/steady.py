@@ -86,7 +86,7 @@ class SteadyState:
 
     def _settle(self, graph: csr_array, root: int) -> Floats:
         """Pick the root and return the probabilities. Seen from an unlikely root they could overflow."""
-        for steps in (4, 100, 2500):
+        for steps in (4, 100, 2500):  # for each state; a longer walk is needed only if the last overflowed
             arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data
             check_clock()
             root = call(_most_visited, *arrays, root, min(steps * (graph.shape[0] + 500), 3 * 10**7))

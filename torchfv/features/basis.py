@@ -11,6 +11,7 @@ from torchfv.arrays import Floats
 from torchfv.errors import InputError
 
 MAX_FEATURES = 20_000
+"""Features are dense: so many already take 160 MB for a thousand states."""
 
 
 class Basis(nn.Module):

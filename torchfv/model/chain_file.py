@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 from torchfv.errors import InputError
 
 MAX_STATES = 5_000
+"""The matrices are dense, and each then takes 200 MB."""
 REQUIRED = ("transitions", "rewards")
 OPTIONAL = ("rare", "final_rewards", "coordinates")
 

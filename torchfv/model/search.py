@@ -17,9 +17,11 @@ Outputs = Callable[[Floats], Floats]
 """A policy, as a map from states `[counter, particle]` to its outputs `[column, particle]`."""
 
 _STUCK_SEARCH_STATES = 10_000
+"""Every run starts with this search, so it must take no more than a few hundredths of a second."""
 _BATCH_CELLS = 1_000_000
 """States times moves that are looked at together, and in all by the search for a final state."""
 _RAY_CELLS = 20_000
+"""States times moves along the rays of one round: about as much work as the round's fixed overhead."""
 _ROUND_COST = 20
 """A round of the search takes the place of this many states in its budget, however few it finds."""
 

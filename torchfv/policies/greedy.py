@@ -12,6 +12,7 @@ from torchfv.policies.rule import AffineRule
 from torchfv.policies.shape import Shape
 
 _LEAST_SHARE = 1e-300
+"""That of the worst option, near the end of the floats. The other options are spaced evenly in its log."""
 
 
 class Greedy(nn.Module):

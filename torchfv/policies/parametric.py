@@ -26,6 +26,7 @@ WITH_INDICATORS = "scaled+one_hot"
 """The scaled counters and an indicator for each state, which is looked up instead of being multiplied out."""
 
 MAX_INDICATORS = 2**16
+"""Each has a weight that only visits to its own state can train, so more would stay unlearned."""
 
 Box = tuple[ArrayLike, ArrayLike]
 

@@ -10,6 +10,7 @@ from torchfv.features.grid import are_whole, enclosing, grid_cells
 from torchfv.model.simulator import Simulator, checked_step, initial_states, observe, untimed
 
 _WALKERS = 512
+"""Enough for a grid of 22 by 22, and few enough that a step costs a simulator little more than one would."""
 _STRIDE = 64
 """The search ends once so many steps have widened its box by under 1%."""
 

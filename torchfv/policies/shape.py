@@ -11,6 +11,7 @@ from torchfv.model.network import Network
 from torchfv.model.simulator import initial_states, observe
 
 MAX_THETA = 1e9
+"""Up to here a float still holds the fraction of theta, which is a probability, to seven digits."""
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ def test_an_interpolation_that_is_meant_stays():
         ("a > 30 and b == 0", ["a > 30 and b == 0"]),
         ("min(a, b) >= 3,c=1 & d!=2", ["min(a, b) >= 3", "c=1 & d!=2"]),
         ('!"up" | "down"', ['!"up" | "down"']),
+        ('"up"', ['"up"']),
         ("'a > 1'", ["a > 1"]),
         ("100/30,1e-3,-2,true,1-2,2e", ["100/30", 1e-3, -2, True, "1-2", "2e"]),
         ("range(2,4)", [2, 3]),

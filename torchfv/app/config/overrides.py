@@ -15,6 +15,7 @@ _IMPLIED = {"env._target_": "env=custom", "env.file": "env=network", "env.id": "
 _NOT_TEXT = re.compile(r"[-+]?[\d.][\d._e+-]*|null|true|false|nan|inf", re.IGNORECASE)
 _OVERRIDE = re.compile(r"(\+{0,2})(\w[\w./@]*)=(.*)", re.DOTALL)
 _QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
+_LABEL = re.compile(r'"[^\W\d]\w*"')
 _SWEEP_FUNCTION = re.compile(r"(choice|range|glob)\(.*\)")
 
 
@@ -79,9 +80,12 @@ def _expressions(value: str) -> str:
             parts.append("")
         else:
             parts[-1] += character
-    return ",".join(
-        part if _NOT_TEXT.fullmatch(part) or _QUOTED.fullmatch(part) else quoted(part) for part in parts
-    )
+    return ",".join(part if _is_for_hydra(part) else quoted(part) for part in parts)
+
+
+def _is_for_hydra(text: str) -> bool:
+    """Whether it is a number or has Hydra's quotes. Those round a name stay: they mark a label in PRISM."""
+    return bool(_NOT_TEXT.fullmatch(text) or _QUOTED.fullmatch(text)) and not _LABEL.fullmatch(text)
 
 
 def _path(value: str) -> str:

@@ -45,8 +45,9 @@ def plan_policy(settings: Settings, system: Any) -> PolicyPlan:
     if name == "stored":
         if not isinstance(arguments.get("folder"), str):
             raise InputError("policy.folder: must be the folder of a training run")
-        from torchfv.api.policy_file import load_policy
+        from torchfv.api.policy_file import load_policy, refuse_if_reordered
 
+        refuse_if_reordered(arguments["folder"], system)
         return _built(load_policy(arguments["folder"]))
     # Another kind of policy than the default one still suits the same box of states.
     suiting = _OPTIONS[name] if defaults["name"] == name else {"box"} & set(_OPTIONS[name])

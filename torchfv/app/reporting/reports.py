@@ -15,7 +15,6 @@ from torchfv.app.reporting.results import GROUPS
 from torchfv.errors import InputError
 from torchfv.model.network import Network
 from torchfv.model.simulator import is_episodic, observe, pays_rewards
-from torchfv.results import Interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,9 +65,7 @@ def report_estimate(system: Any, policy: nn.Module, estimate: Estimate) -> Repor
     if is_episodic(system):
         fields["episodic"] = True
     if pays_rewards(system):
-        fields["reward"] = Interval(
-            -estimate.cost_rate.value, -estimate.cost_rate.high, -estimate.cost_rate.low
-        )
+        fields["reward"] = -estimate.cost_rate
     if len(estimate.buffer):
         buffer = _observed(system, estimate.buffer)
         report.figures["distribution"] = lambda: draw_distribution(system, buffer, estimate.drivers)

@@ -13,6 +13,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
 
+from torchfv.api.policy_file import policy_path
 from torchfv.app.config.settings import FREE_ON_RESUME, Settings
 from torchfv.errors import InputError
 from torchfv.model.network import Network
@@ -36,7 +37,7 @@ def inputs_of(settings: Settings, system: Any) -> Inputs:
         contents[SYSTEM] = system.model.digest
         keys.pop("env.file", None)  # Its comments and layout do not count.
     if "policy._target_" not in keys and isinstance(folder := keys.get("policy.folder"), str):
-        stored = Path(folder) if os.path.isfile(folder) else Path(folder, "policy.pt")
+        stored = policy_path(folder)
         recipe = read_archive(stored) or {}
         keys["policy.folder"] = [str(stored), recipe.get("target"), recipe.get("arguments")]
     for key, value in keys.items():

@@ -2,9 +2,11 @@
 
 import dataclasses
 from contextlib import AbstractContextManager, closing, nullcontext
+from typing import Any
 
 import torch
 
+from torchfv.api.policy_file import save_policy
 from torchfv.app.config.settings import Settings, stored_settings
 from torchfv.app.files import CHECKPOINT, CONFIG, RESULT, shown
 from torchfv.app.reporting.board import Board
@@ -61,7 +63,7 @@ def lead(settings: Settings, plan: Plan, signals: Signals, folder: RunFolder, *,
                 folder.holds_work = runtime.seconds > WORTH_KEEPING
                 checkpoints.write()
             folder.holds_work = True
-            _publish(reporter(), folder, board, quiet=in_sweep)
+            _publish(reporter(), plan.system, folder, board, quiet=in_sweep)
         checkpoints.write(finished=True)
 
 
@@ -104,11 +106,11 @@ def _announcer(settings: Settings, plan: Plan) -> AbstractContextManager[None]:
     return announcing_compilation() if may_compile else nullcontext()
 
 
-def _publish(report: Report, folder: RunFolder, board: Board, *, quiet: bool) -> None:
+def _publish(report: Report, system: Any, folder: RunFolder, board: Board, *, quiet: bool) -> None:
     result = to_result(report.fields)
     summary = summarise(result)
     try:
-        _save(report, result, folder)
+        _save(report, system, result, folder)
         board.text("summary", summary)
         board.scalars("result", board.next_step("result/"), _headline(result))
         _draw(report, folder, board)
@@ -117,11 +119,9 @@ def _publish(report: Report, folder: RunFolder, board: Board, *, quiet: bool) ->
             print(f"{summary}\nfolder: {shown(folder.path)}", flush=True)
 
 
-def _save(report: Report, result: Result, folder: RunFolder) -> None:
+def _save(report: Report, system: Any, result: Result, folder: RunFolder) -> None:
     if report.policy is not None:
-        from torchfv.api.policy_file import save_policy
-
-        save_policy(folder.path, report.policy)
+        save_policy(folder.path, report.policy, system)
     if report.policy_table:
         folder.write("policy.csv", report.policy_table)
     folder.write(RESULT, dump_result(result))

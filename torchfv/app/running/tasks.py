@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torchfv.api.arguments import default_estimator
 from torchfv.api.defaults import training_methods
 from torchfv.app.config.methods import method_choice
 from torchfv.app.config.policies import plan_policy
@@ -27,7 +28,6 @@ from torchfv.imports import locate
 from torchfv.methods import build
 from torchfv.model.network import Network
 from torchfv.model.search import refuse_if_stuck
-from torchfv.model.simulator import is_episodic
 from torchfv.runtime import Runtime
 
 Reporter = Callable[[], Report]
@@ -55,9 +55,7 @@ def _estimate(settings: Settings, system: Any) -> Plan:
     if settings.sensitivities:
         system = differentiated(system, settings.sensitivities)
     planned = plan_policy(settings, system)
-    estimator = _method(
-        "estimator", ESTIMATORS, settings.estimator, "cells" if is_episodic(system) else "ladder"
-    )
+    estimator = _method("estimator", ESTIMATORS, settings.estimator, default_estimator(system))
     policy = planned.build()
     from torchfv.api.estimate import run_estimate
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from torch import nn
 
 from torchfv.app.reporting.figures.labels import counter_names, model_of, output_names, plain
+from torchfv.app.reporting.figures.ticks import whole_ticks
 from torchfv.arrays import Floats
 from torchfv.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
@@ -29,7 +29,7 @@ def draw_decisions(system: Any, policy: nn.Module, buffer: ParticleBuffer) -> Fi
     figure = Figure(figsize=(2 + 3.4 * columns, 0.4 + 3.2 * rows), layout="constrained")
     for output, name in enumerate(outputs):
         axis = figure.add_subplot(rows, columns, output + 1, title=plain(name))
-        axis.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        axis.xaxis.set_major_locator(whole_ticks())
         (plot.curve if len(plot.names) == 1 else plot.regions)(axis, output)
     if len(plot.names) > 1:
         figure.colorbar(figure.axes[0].collections[0], ax=figure.axes, label="probability", shrink=0.8)
@@ -59,7 +59,7 @@ class _Plot:
         chosen = self._probabilities(states, output).reshape(x.shape)
         axis.pcolormesh(x, y, chosen, vmin=0, vmax=1, cmap="RdYlBu", shading="nearest")
         axis.set(xlabel=plain(self.names[across]), ylabel=plain(self.names[up]), facecolor="0.88")
-        axis.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        axis.yaxis.set_major_locator(whole_ticks())
 
     def _counters(self, output: int) -> list[int]:
         """The counter that a controlled event raises, then those along which the decision changes most."""

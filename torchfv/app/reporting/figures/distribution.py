@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from torchfv.app.reporting.figures.labels import counter_names, model_of, plain
+from torchfv.app.reporting.figures.ticks import whole_ticks
 from torchfv.arrays import Floats
 from torchfv.buffer import ParticleBuffer
 from torchfv.model.simulator import is_episodic
@@ -38,10 +38,10 @@ def draw_distribution(system: Any, buffer: ParticleBuffer, first: Sequence[str] 
         )
         if len(shown) > 1:
             axis.legend(lines, map(plain, shown), fontsize="small")
-        axis.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        axis.xaxis.set_major_locator(whole_ticks())
         axis.grid(alpha=0.3)
     # A logarithmic axis would typeset its labels, which takes longer than many a run.
-    axes[0].yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes[0].yaxis.set_major_locator(whole_ticks())
     axes[0].yaxis.set_major_formatter(lambda power, _: f"1e{power:.0f}" if power < -3 else f"{10**power:.2g}")
     axes[0].set_ylabel("probability")
     figure.suptitle("Distribution over the steps" if is_episodic(system) else "Stationary distribution")

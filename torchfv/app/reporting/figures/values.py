@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from torchfv.app.reporting.figures.ticks import whole_ticks
 from torchfv.critics.values import Evaluation
 
 MAX_PARAMETERS = 6
@@ -34,5 +34,5 @@ def _draw_bands(axis: Axes, states: np.ndarray, layers: np.ndarray) -> None:
         axis.vlines(states, low, high, color=dots.get_color(), alpha=0.5)
     if layers.shape[2] > 1:
         axis.legend(fontsize="small")
-    axis.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    axis.xaxis.set_major_locator(whole_ticks(least=1))
     axis.grid(alpha=0.3)
