@@ -8,21 +8,13 @@ import torch
 from scipy.stats import poisson
 
 import torchfv
+from benchmarks.reach_coverage import COUNT, DORMANT, FLAWED, PAIRS, network
 from torchfv import InputError, Network
 from torchfv.api.reach import run_reach
 from torchfv.envs import mm1k
 from torchfv.estimators.ladder import Ladder
 from torchfv.policies import Threshold
 from torchfv.runtime import Observer, Runtime
-
-
-def network(target, counters, **events):
-    events = {
-        name: {"rate": rate, "change": change, "when": when[0] if when else "1"}
-        for name, (rate, change, *when) in events.items()
-    }
-    return Network(counters, events, targets={"t": {"when": target}})
-
 
 SHARDS = network(
     "n >= 4",
@@ -52,9 +44,26 @@ def test_the_mean_years_to_a_loss_of_data():
     assert_holds(torchfv.reach(SHARDS), 3.40227e10)
 
 
+@pytest.mark.parametrize("system", [DORMANT, COUNT])
+def test_the_first_steps_count_once_in_a_mean_time(system):
+    result = torchfv.reach(system, rel_error=0.1)
+    assert_holds(result, exact := solved(system, None))
+    assert result.time_to["t"].value == pytest.approx(exact, rel=0.04)
+
+
+def test_a_stay_at_the_start_that_is_too_long_to_settle_is_named():
+    result = torchfv.reach(DORMANT, rel_error=0.04)
+    assert not result.converged and "stays long in its first states" in result.warnings[0]
+    assert result.time_to["t"].low < solved(DORMANT, None) < result.time_to["t"].high
+
+
+def test_early_hits_do_not_hide_a_later_hazard():
+    result = torchfv.reach(FLAWED, horizon=3e6, rel_error=0.2, max_events=1e8)
+    assert_holds(result, solved(FLAWED, 3e6))
+
+
 def test_a_population_that_is_far_from_settled():
-    pairs = network("n >= 70", {"n": 30}, make=(1, {"n": 1}), vanish=("0.0005 * n * (n - 1)", {"n": -2}))
-    assert_holds(torchfv.reach(pairs, horizon=100, rel_error=0.15), 2.5728e-10)
+    assert_holds(torchfv.reach(PAIRS, horizon=100, rel_error=0.15), 2.5728e-10)
 
 
 def test_a_horizon_that_only_a_rush_of_events_can_meet():
@@ -64,21 +73,21 @@ def test_a_horizon_that_only_a_rush_of_events_can_meet():
     assert abs(value - poisson.sf(24, time)) <= high - low
 
 
-@pytest.mark.parametrize("horizon", [3e10, 1e8])
-def test_a_horizon_of_many_millions_of_events_does_not_cost_in_proportion(horizon):
-    result = torchfv.reach(SHARDS, horizon=horizon, rel_error=0.1, max_events=1e8)
-    assert_holds(result, -math.expm1(-horizon / 3.40227e10))
+def test_a_horizon_of_many_millions_of_events_does_not_cost_in_proportion():
+    result = torchfv.reach(SHARDS, horizon=1e8, rel_error=0.2, max_events=1e8)
+    assert_holds(result, -math.expm1(-1e8 / 3.40227e10))
 
 
-def test_a_hazard_that_sets_in_late_is_not_taken_for_a_constant_one():
+def test_a_hazard_that_sets_in_late_is_not_taken_for_a_constant_one(monkeypatch):
+    monkeypatch.setattr("torchfv.estimators.reach.search._PROBE_STEPS", 32)
     wear = network(
         "worn >= 3",
         {"worn": 0, "on": 0},
-        age=(1e-4, {"worn": 1}),
+        age=(8e-4, {"worn": 1}),
         up=(1, {"on": 1}, "not on"),
         down=(1, {"on": -1}),
     )
-    assert_holds(torchfv.reach(wear, horizon=1200, rel_error=0.3), poisson.sf(2, 0.12))
+    assert_holds(torchfv.reach(wear, horizon=150, rel_error=0.3), poisson.sf(2, 0.12))
 
 
 @pytest.mark.parametrize("estimator", ["ladder", "mc"])

@@ -1,7 +1,8 @@
 """How likely a target is to be met by a horizon, and how long it takes to meet it.
 
 `passage` restarts a system at its target, which turns a mean time into a stationary rate. `paths` and
-`rounds` simulate a span of time with splitting. `search` picks between the two, or joins them.
+`rounds` simulate a span of time with splitting. `hazard` joins the two for a long horizon, and `search` picks
+the way.
 """
 
 from __future__ import annotations

@@ -25,13 +25,16 @@ from torchfv.resampling import systematic
 from torchfv.runtime import Runtime
 
 REPLICAS = 32
+"""As many as the ladder has, since the same verdict judges them."""
 POINTS = 64
 """Hits are counted in this many equal parts of the time."""
 
 _SLICES = 32
+"""Of the time. A chance that falls by 1e15 over the span then changes threefold within one."""
 _LEVELS_PER_UNIT, _FEWEST_LEVELS, _MOST_LEVELS = 3, 64, 400
 """The score is a logarithm, so a level is a factor of 1.4. When time is short it is too flat for that."""
 _PILOT_PARTICLES = 4096
+"""Fewer would make a step no quicker."""
 _FORCED = 0.1
 """The odds on unlikely jumps, as in exploration."""
 _UNEVEN = 0.5
@@ -210,6 +213,11 @@ class Paths:
         scores = self._score(particles.states) if self._score and len(particles) else self._lowest
         levels = np.clip((scores - self._lowest) * (self._levels / self._range), 0, self._levels - 1)
         return self._part(particles.clocks, _SLICES) * self._levels + np.asarray(levels, np.int64)
+
+
+def even_times(span: float) -> Floats:
+    """The end of each of the `POINTS` parts of `span`."""
+    return np.linspace(0, span, POINTS + 1)[1:]
 
 
 def _windows(flows: csr_array, left: Floats, won: Floats) -> Windows:

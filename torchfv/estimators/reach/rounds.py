@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,6 +24,7 @@ _FIRST_PATHS, _BATCH = 4096, 2**14
 _MOST_GROWTH, _ROUND_EVENTS = 8.0, 5e7
 """A small round says little about a far larger one, and a round is lost when the time runs out."""
 _FRUITLESS_ROUNDS = 3
+"""These hold 81 times the pilot's particles. If splitting has had no hit by then, it will have none."""
 
 
 @dataclass
@@ -43,12 +44,13 @@ class Tally:
 
 
 class PathRounds:
-    """Adds paths to `tally` until the probability is known to `rel_error`.
+    """Adds paths to `tally` until the probability is known well enough.
 
     Args:
         name: the target's.
         engine, passage: as for `Paths`.
         load: a user's score, which the tables may read.
+        rel_error: the wanted relative error, given the probability.
     """
 
     def __init__(
@@ -58,7 +60,7 @@ class PathRounds:
         passage: Passage,
         load: LoadFunction | None,
         runtime: Runtime,
-        rel_error: float,
+        rel_error: Callable[[float], float],
         tally: Tally,
     ) -> None:
         self.tally, self._name, self._engine = tally, name, engine
@@ -82,9 +84,10 @@ class PathRounds:
             return [self.paths.run(each, seed, windows) for seed in seeds]
 
         found = runtime.share(lambda mine: self._engine.spread(run, mine), runtime.seeds(batches))
-        if any(hits is None for hits in found):
+        finished = [hits for hits in found if hits is not None]
+        if len(finished) < batches:
             raise BudgetSpent
-        tally.hits, tally.paths = tally.hits + np.sum(found, axis=0), tally.paths + batches * each  # type: ignore[arg-type]
+        tally.hits, tally.paths = tally.hits + np.sum(finished, axis=0), tally.paths + batches * each
         tally.rounds += 1
         verdict = self.verdict()
         most = _ROUND_EVENTS * batches * each / (runtime.events - before)
@@ -100,7 +103,8 @@ class PathRounds:
         totals[:, TIME], totals[:, COST] = max(self.tally.paths, 1) / REPLICAS, self.tally.hits.sum(1)
         plain = not self.tally.windows
         advice = "Use estimator=ladder, or raise the budget." if plain else "Raise the budget."
-        verdict = judge(self._engine, totals, 0 * totals[0], self._rel_error, advice)
+        wanted = self._rel_error(float(totals[:, COST].sum() / totals[:, TIME].sum()))
+        verdict = judge(self._engine, totals, 0 * totals[0], wanted, advice)
         doubts = [doubt.replace("the cost", f"target {self._name!r}") for doubt in verdict.doubts]
         return replace(verdict, doubts=doubts)
 
