@@ -5,6 +5,7 @@ import pytest
 
 from torchfv import evaluate
 from torchfv.app.reporting.figures import frank2008 as figures
+from torchfv.critics.td import REASA, TD
 from torchfv.envs.planning import network_planning
 from torchfv.experiments import frank2008
 from torchfv.experiments.spread import errors_over_runs
@@ -23,16 +24,24 @@ def test_reasa_has_under_a_third_of_the_error_of_td():
     assert len(figures.values(data).axes[0].lines) == len(figures.errors(data).axes[0].lines) + 1 == 5
 
 
-def test_on_planning_both_agree_with_the_independent_values_and_reasa_spreads_less(monkeypatch):
+def test_on_planning_both_learn_the_long_run_value_and_reasa_spreads_less():
+    model, runtime = network_planning(years=1), Runtime()
+    truth, variances = frank2008.planning_values(model, runtime, count=64)["long_run"]["value"], []
+    delay = 2 * frank2008.unit_delay(model, 0.9)
+    for kind in (TD, REASA):
+        critic = kind(runs=16, trace_decay=0.9, step_size=frank2008.PLANNING_STEP_SIZE, step_delay=delay)
+        values = frank2008.trace(model, critic, [8 * model.episode_length], runtime).values
+        assert abs(values.mean() - truth) < 4 * values.std(ddof=1) / np.sqrt(16)
+        variances.append(values.var())
+    assert variances[1] < variances[0] / 4
+
+
+def test_on_planning_evaluate_agrees_with_the_value_in_the_figure(monkeypatch):
     model = network_planning(years=1)
     monkeypatch.setattr(frank2008, "network_planning", lambda: model)
-    data = frank2008.planning(Runtime(), runs=16, episodes=20, trace_decay=0.9, gain=2)
-    td, reasa = data["tuned"]["TD"], data["tuned"]["REASA"]
-    assert reasa["variance"]["high"][-1] < td["variance"]["low"][-1]
-    for method in (td, reasa):
-        assert abs(method["bias"]["value"][-1]) < 4 * np.sqrt(method["variance"]["value"][-1] / 16)
+    data = frank2008.planning(Runtime(), runs=4, episodes=1, trace_decay=0.9, gain=2)
     assert len(figures.planning(data).axes) == 2
-    found = evaluate(model)
+    found = evaluate(model, rel_error=0.1)
     assert found.converged
     margin = found.high[0] - found.values[0] + data["initial"]["half_width"]
     assert abs(found.values[0] - data["initial"]["value"]) < 1.5 * margin

@@ -61,7 +61,7 @@ def test_short_chains_overestimate_and_often_fail():
 
 
 def test_the_contributions_add_up_to_the_product_form():
-    data = run("fv2023_table1", rel_error=0.3)
+    data = run("fv2023_table1", Runtime(threads=1, max_events=1e7))
     assert len(data["rows"]) == 7 and data["total"] == pytest.approx(7.36177, rel=1e-5)
     assert sum(row["probability"] * row["cost"] for row in data["rows"]) == pytest.approx(data["total"])
 

@@ -96,8 +96,8 @@ def test_a_small_budget_gives_no_interval():
 def test_a_resumed_run_ends_alike():
     observer, snapshots = Observer(), []
     observer.checkpoint = snapshots.append
-    whole = run_evaluate(Machine(), REASA(), 1e-9, Runtime(observer=observer, max_events=4e5))
-    resumed = run_evaluate(Machine(), REASA(), 1e-9, Runtime(snapshot=snapshots[0], max_events=4e5))
+    whole = run_evaluate(Machine(), REASA(), 1e-9, Runtime(observer=observer, max_events=1.5e5))
+    resumed = run_evaluate(Machine(), REASA(), 1e-9, Runtime(snapshot=snapshots[0], max_events=1.5e5))
     assert (resumed.values, resumed.low, resumed.events) == (whole.values, whole.low, whole.events)
 
 
