@@ -28,6 +28,7 @@ from torchfv.policies.threshold import Threshold
 from torchfv.runtime import Runtime
 
 MAX_LISTED_JUMPS = 2**19
+"""States times moves. Listing them takes a fraction of a second, and learning does it at every update."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,12 @@ class Stretch:
 
 
 class Swarm:
-    """Particles in continuous time, and a log of their stays since the last `clear`."""
+    """Particles in continuous time, and a log of their stays since the last `clear`.
+
+    `outside` says which of some states lie outside the absorption set, and `spared` which listed sites do.
+    """
+
+    spared: Bools
 
     def __init__(self, positions: Floats, outside: Callable[[Floats], Bools], stays: int) -> None:
         self.particles = np.zeros((positions.shape[1], AT + len(positions)))
@@ -134,6 +140,7 @@ class SteppingMover:
     """Moves any system with `Engine.step`. A position is a state, and every stay is a site of its own."""
 
     chains = 1024
+    """Enough to hide the cost of a call."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -186,6 +193,7 @@ class ListedMover:
     """Moves a network whose states fit in a small box. A position is the number of a site."""
 
     chains = 8
+    """Enough for their table look-ups to overlap."""
 
     def __init__(self, model: Model, policy: nn.Module, sides: Ints, runtime: Runtime) -> None:
         self._sides, self._runtime = sides, runtime
@@ -216,12 +224,13 @@ class ListedMover:
         return Stretch(self._sites, index)
 
     def swarm(self, states: Floats, outside: Callable[[Floats], Bools], stays: int) -> Swarm:
-        self._outside = outside(self._sites.states)
-        return Swarm(self._number(states)[None].astype(float), outside, stays)
+        swarm = Swarm(self._number(states)[None].astype(float), outside, stays)
+        swarm.spared = outside(self._sites.states)
+        return swarm
 
     def advance(self, swarm: Swarm, movers: Ints, until: float, seed: int) -> None:
         swarm.reserve(1)
-        jumps = (self._chances, self._successors, self._sites.holding, self._outside)
+        jumps = (self._chances, self._successors, self._sites.holding, swarm.spared)
         swarm.size, events = call(
             self._runtime, paths.advance, *jumps, swarm.particles, movers, swarm.log, swarm.size, until, seed
         )

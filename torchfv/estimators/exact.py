@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -36,7 +38,9 @@ BUFFER_ROWS = 20_000
 """Beyond this many states, the buffer is a sample of them."""
 
 _SMALLEST = 1e-300
+"""Below this, floats lose their digits."""
 _MAX_DRAWN_CALLS = 1e8
+"""A link's states are drawn call by call, so this bounds the time that its buffer takes to a few seconds."""
 _CHEAP_SECONDS = 5
 """Only a safeguard: the limits on the size of a cheap solution keep it to a fraction of a second."""
 _CHEAP_REACH_SECONDS = 2
@@ -49,15 +53,12 @@ class Exact:
     """Ground truth, with intervals of no width."""
 
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
-        if not isinstance(engine.system, Network):
-            raise InputError("estimator: exact needs a network's rates; use ladder or mc for a simulator")
+        network = _network(engine)
         try:
-            with timed_by(runtime):
-                estimate = _estimate(engine.system, engine.policy, runtime.rng, cheap=False)
+            with _solving(runtime):
+                estimate = _estimate(network, engine.policy, runtime.rng, cheap=False)
         except BudgetSpent:
-            estimate = _unfinished(engine.system.model)
-        except TooLarge as error:
-            raise TooLarge(f"estimator: {error}") from None
+            estimate = _unfinished(network.model)
         return dataclasses.replace(estimate, events=runtime.events, seconds=runtime.seconds)
 
     def sample(self, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
@@ -65,14 +66,25 @@ class Exact:
 
     def reach(self, engine: Engine, runtime: Runtime, rel_error: float, horizon: float | None) -> Reach:
         """The probability of meeting each target by `horizon`, or without one the mean time to it."""
-        if not isinstance(engine.system, Network):
-            raise InputError("estimator: exact needs a network's rates; use ladder or mc for a simulator")
-        try:
-            with timed_by(runtime):
-                found = _reach(engine.system, engine.policy, horizon, cheap=False)
-        except TooLarge as error:
-            raise TooLarge(f"estimator: {error}") from None
+        with _solving(runtime):
+            found = _reach(_network(engine), engine.policy, horizon, cheap=False)
         return dataclasses.replace(found, events=runtime.events, seconds=runtime.seconds)
+
+
+def _network(engine: Engine) -> Network:
+    if not isinstance(engine.system, Network):
+        raise InputError("estimator: exact needs a network's rates; use ladder or mc for a simulator")
+    return engine.system
+
+
+@contextmanager
+def _solving(runtime: Runtime) -> Iterator[None]:
+    """Keep to the runtime's clock, and name the key if the system is too large."""
+    try:
+        with timed_by(runtime):
+            yield
+    except TooLarge as error:
+        raise TooLarge(f"estimator: {error}") from None
 
 
 def cheap_reach(system: object, policy: nn.Module | None, horizon: float | None) -> Reach | None:

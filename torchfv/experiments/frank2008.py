@@ -15,13 +15,17 @@ from torchfv.envs.mdp import random_mdp
 from torchfv.envs.planning import NetworkPlanning, network_planning
 from torchfv.errors import check_integer, check_number
 from torchfv.exact.chains import chain_values
+from torchfv.experiments.parts import in_turn
 from torchfv.experiments.spread import errors_over_runs
 from torchfv.model.chain import MarkovChain
 from torchfv.runtime import Runtime
 
 ONE_TRAJECTORY = 2**62
+"""An episode length that is never reached."""
 TD_STEPS_A_STEP = 2300
+"""What the paper gives TD for each step of the others."""
 STEP_SIZES = (0.5, 0.02)
+"""The default first step, and one small enough to damp a rare reward that comes early."""
 GAINS = (0.5, 1.0, 2.0, 4.0, 8.0)
 """Step size times delay: late steps are the gain over the visits."""
 PLANNING_STEP_SIZE = 0.01
@@ -29,6 +33,7 @@ PRINTED_STEP_SIZE = 55 * 2**-15
 """The paper's first step. Ours are relative to the squared length of the features, of which 55 are on."""
 PRINTED_DELAY_EPISODES = 100
 CUT_OFF_DAYS = 300
+"""Played beyond an episode. The discount leaves a weight of 2e-7 after them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,8 +83,7 @@ def random_chains(
     long_times = _log_times(check_integer("experiment.long_steps", long_steps, 10))
     chain = random_mdp(seed=runtime.seeds(1)[0])
     truth, methods = float(chain_values(chain)[0, 0]), {}
-    for index, kind in enumerate((TD, ASA, REASA)):
-        runtime.observer.progress("experiment", index, index / 3, {})
+    for kind in in_turn(runtime, (TD, ASA, REASA)):
         untuned = kind(runs=tuning_runs, trace_decay=trace_decay, episode_length=ONE_TRAJECTORY)
         errors = search(chain, untuned, times[-1], runtime)
         critic = dataclasses.replace(min(errors, key=errors.__getitem__), runs=runs)
@@ -104,8 +108,7 @@ def planning(runtime: Runtime, runs: int, episodes: int, trace_decay: float, gai
         "tuned": (PLANNING_STEP_SIZE, delay),
     }
     data: dict[str, Any] = planning_values(model, runtime)
-    for index, (name, (step_size, step_delay)) in enumerate(schedules.items()):
-        runtime.observer.progress("experiment", index, index / 2, {})
+    for name, (step_size, step_delay) in in_turn(runtime, schedules.items()):
         critics = {"TD": TD(), "REASA": REASA()}
         if name == "tuned":
             critics["REASA, trajectory weight"] = REASA(trajectory_weight=True)

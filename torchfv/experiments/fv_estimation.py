@@ -21,7 +21,8 @@ from torchfv.estimators.fv.occupation import Occupation, Tally
 from torchfv.estimators.fv.particles import Unfinished
 from torchfv.estimators.fv.run import Runner
 from torchfv.exact.network import Solution, solve
-from torchfv.experiments.fv_baseline import check_list, in_turn, trajectory, until_exhausted
+from torchfv.experiments.fv_baseline import trajectory
+from torchfv.experiments.parts import check_list, in_turn, until_exhausted
 from torchfv.model.network import Network
 from torchfv.policies.accept_all import AcceptAll
 from torchfv.policies.threshold import Threshold

@@ -18,7 +18,8 @@ from torchfv.estimators.exact import Exact
 from torchfv.estimators.fv import FlemingViot
 from torchfv.estimators.fv.run import Runner, single_estimate
 from torchfv.exact.network import solve
-from torchfv.experiments.fv_baseline import check_list, in_turn, trajectory, until_exhausted
+from torchfv.experiments.fv_baseline import trajectory
+from torchfv.experiments.parts import check_list, in_turn, until_exhausted
 from torchfv.learners.policy_gradient import PolicyGradient
 from torchfv.model.network import Network
 from torchfv.policies.threshold import Threshold
@@ -28,6 +29,7 @@ from torchfv.runtime import Runtime
 CRITIC = Coupling(pairs=100, max_steps=600, drop_unmet=True)
 """The papers allow a pair 250 arrivals, which at load 0.7 are about 600 steps."""
 FLOOR = 0.1
+"""The papers' least theta."""
 LOST = 20.0
 """A run stops once theta is this far above its start. Blocking is then too rare to learn from, and N and T
 would grow past any budget."""

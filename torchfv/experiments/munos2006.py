@@ -13,6 +13,7 @@ from torchfv.critics.control_variates.records import Plan
 from torchfv.critics.control_variates.sequence import Rounds
 from torchfv.errors import check_choice, check_integer
 from torchfv.exact.chains import chain_values
+from torchfv.experiments.parts import in_turn
 from torchfv.model.chain import gamblers_ruin
 from torchfv.runtime import Runtime
 
@@ -57,7 +58,7 @@ def errors_by_round(
     equation = total_reward(chain, gradient=quantity == "gradient")
     truth = chain_values(chain)[starts, int(quantity == "gradient")]
     curves = {}
-    for label, critic in critics.items():
+    for label, critic in in_turn(runtime, critics.items()):
         plan = (
             critic.plan(chain, equation, starts, np.ones(len(starts)))
             if critic
@@ -69,7 +70,6 @@ def errors_by_round(
             runs = runs.cumsum(1) / np.arange(1, rounds + 1)[:, None]
         low, median, high = np.quantile(abs(runs - truth).max(2), [0.25, 0.5, 0.75], axis=0).tolist()
         curves[label] = {"low": low, "median": median, "high": high}
-        runtime.observer.progress("experiment", len(curves), len(curves) / len(critics), {})
     return {
         "quantity": quantity,
         "trajectories": trajectories,

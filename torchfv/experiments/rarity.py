@@ -12,7 +12,7 @@ from torchfv.envs.presets import mm1k
 from torchfv.errors import check_integer, check_number
 from torchfv.estimators import ESTIMATORS
 from torchfv.exact.network import solve
-from torchfv.experiments.fv_baseline import check_list, in_turn, until_exhausted
+from torchfv.experiments.parts import check_list, in_turn, until_exhausted
 from torchfv.methods import build
 from torchfv.runtime import Runtime
 

@@ -6,6 +6,7 @@ from scipy import stats
 from torchfv.arrays import Floats
 
 RESAMPLES = 1000
+"""Of the bootstrap, which leaves 25 beyond each end of an interval."""
 
 
 def errors_over_runs(estimates: Floats, truth: float, rng: np.random.Generator) -> dict[str, dict[str, list]]:

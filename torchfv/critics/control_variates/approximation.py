@@ -18,6 +18,7 @@ Operator = Callable[[Floats], Floats]
 """Maps `[representative state, column]` linearly to `[state, column]`."""
 
 MAX_ENTRIES = 30_000_000
+"""Of an operator's table: 240 MB."""
 
 
 def projection(coordinates: Floats, starts: Ints, features: BasisSpec, weights: Floats) -> Operator:

@@ -40,10 +40,8 @@ def relative_values(reward: Solution, length: Solution, anchor: int) -> Solution
     shortest = np.maximum(time[anchor, 0] - time_error[anchor, 0], 1)
     for column in range(table.shape[1]):
         rate = average[column] = table[anchor, column] / time[anchor, 0]
-        rate_error = (error[anchor, column] + abs(rate) * time_error[anchor, 0]) / shortest + EPSILON * abs(
-            rate
-        )
-        average_error[column] = rate_error
+        rate_error = (error[anchor, column] + abs(rate) * time_error[anchor, 0]) / shortest
+        rate_error = average_error[column] = rate_error + EPSILON * abs(rate)
         # By the product rule the average takes a share of every column, and each derivative of its own.
         into, of = (slice(None), slice(None)) if column == 0 else (slice(column, column + 1), slice(1))
         table[:, into] -= rate * time[:, of]

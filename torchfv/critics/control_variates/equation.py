@@ -14,6 +14,7 @@ from torchfv.errors import InputError
 from torchfv.model.chain import MarkovChain
 
 MAX_MOVES = 30_000_000
+"""Of a chain that is unrolled over its horizon: about a gigabyte with its gradient."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,11 @@ from torchfv.critics.control_variates.kernels import Tally
 
 EPSILON = float(np.finfo(float).eps)
 UNDERFLOW = 1e-300
+"""Below this, floats lose their digits, and no precision is asked for."""
 MARGIN = 1.5
+"""A factor on the audit's move, for the part of it that the passes have not yet made."""
 MAX_PASSES = 200
+"""Each leaves a twentieth of the error, so these span nearly the whole range of floats."""
 
 
 def sampling_errors(tally: Tally) -> Floats:

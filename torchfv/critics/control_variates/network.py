@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from torchfv.runtime import Runtime, State
 
 MAX_STATES = 20_000
+"""Every round starts trajectories from each state, so with more of them coupled copies are cheaper."""
 REL_ERROR = 1e-5
 """Of the values, whose differences are much smaller than they are."""
 

@@ -9,8 +9,11 @@ from torchfv.arrays import Bools, Floats
 FALL, RISE = 0.5, 1.5
 """A spread between these multiples of the lowest so far has not moved."""
 GROWTH = 4
+"""So many times the trajectories halve the noise that a round adds, which is a `FALL`."""
 FLAT_ROUNDS = 3
+"""A spread that has stayed put through two raises, or 16 times the trajectories, is on the plateau."""
 MAX_RAISES = 8
+"""Rounds that still diverge with 65,536 times the trajectories are no better than plain averaging."""
 
 
 @dataclass

@@ -16,7 +16,9 @@ from torchfv.critics.control_variates.records import Plan, Progress, Solution
 from torchfv.runtime import Runtime
 
 STEPS_A_CALL = 20_000_000
+"""A fraction of a second, after which the budgets are looked at."""
 LONGEST_TRAJECTORY = 500_000_000
+"""Some seconds, during which the run cannot be interrupted."""
 REFINING_EVENTS = 1e9
 """Beyond these, digits that `rel_error` does not ask for are no longer pursued."""
 POLISHING_EVENTS = 3e7
@@ -24,8 +26,11 @@ POLISHING_EVENTS = 3e7
 DEFAULT_EVENTS = 3e9
 """The budget of a run that was given none."""
 AUDIT_EFFORT, HURRIED_AUDIT_EFFORT = 1e10, 2e8
+"""The transitions that an audit's pass may visit: some seconds' worth, or less once the budget is spent."""
 STEPS_A_SWEEP = 64
+"""Simulated from each state for one sweep of smoothing, so that sweeps stay the smaller part of a round."""
 LEAST_AVERAGED = 32
+"""The fewest trajectories whose mean is near enough to normal for Student's interval."""
 
 
 class Rounds:

@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from torchfv.runtime import Runtime
 
 EVENTS_A_CALL = 2**16
+"""Their random numbers take a megabyte, which stays in the cache."""
 THIN = 30
 """A transition taken less often than this is not left to the central limit theorem."""
 LONGEST_DEFAULT_EPISODE = 100
+"""Restarts must be frequent, since only they visit the states that the chain seldom enters."""
 
 
 class ChainRuns(Runs):

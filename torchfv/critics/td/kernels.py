@@ -1,7 +1,4 @@
-"""The compiled steps of Frank, Mannor and Precup (2008), Algorithms 1 and 2. A table is one-hot features.
-
-They stand in one file because Numba renews its cache only when the file of the calling kernel changes.
-"""
+"""The compiled steps of Frank, Mannor and Precup (2008), Algorithms 1 and 2. A table is one-hot features."""
 
 from typing import NamedTuple
 
@@ -18,6 +15,7 @@ kernel = jit(nogil=True, _nrt=False)
 inline = jit(inline="always", _nrt=False)
 
 NEGLIGIBLE_TRACE = 1e-6
+"""Smaller traces are dropped, so that a step costs in proportion to the features met of late."""
 
 
 class Rule(NamedTuple):

@@ -10,6 +10,7 @@ from torchfv.model.chain import MarkovChain
 RARE_AT_MOST = 0.02
 """Of a chain that names no rare states, transitions count as rare only if together they are this unlikely."""
 MAX_DOUBLINGS = 40
+"""No run takes 2^40 steps, so a longer horizon makes no difference."""
 
 
 def open_states(chain: MarkovChain) -> Bools:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from torchfv.errors import InputError, check_integer, check_number
+from torchfv.errors import check_integer, check_number
+from torchfv.model.description import check_flag
 
 if TYPE_CHECKING:
     from torchfv.features.factory import BasisSpec
@@ -64,8 +65,3 @@ class TiltedOptions(Options):
         super().__post_init__()
         check_number("critic.floor", self.floor, 0, 0.5, strict=True)
         check_flag("critic.trajectory_weight", self.trajectory_weight)
-
-
-def check_flag(key: str, value: object) -> None:
-    if not isinstance(value, bool):
-        raise InputError(f"{key}: must be true or false, got {value!r:.60}")

@@ -19,9 +19,11 @@ if TYPE_CHECKING:
 HORIZONS = 12
 """A trajectory is this many times 1 / (1 - discount) long, which leaves a weight of 6e-6 beyond its end."""
 BATCH = 2048
-FEWEST = 64
-ENOUGH_EVENTS = 30
+"""Enough trajectories side by side to hide the cost of a call."""
+FEWEST, ENOUGH_EVENTS = 64, 30
+"""With fewer trajectories, or fewer rare events, their mean is too far from normal for an interval."""
 DECADES = 325
+"""From 1 down to the least positive float."""
 
 
 class Rollouts:

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 CHECK_SHARE = 15
 """Events of the check for each one of learning; they come in wide batches and cost far less."""
-PILOT_TRAJECTORIES = 32
-PILOT_TIMES = 100
+PILOT_TRAJECTORIES, PILOT_TIMES = 32, 100
+"""Some thousands of states, which is enough to lay the features out over their range."""
 
 
 class Position(NamedTuple):

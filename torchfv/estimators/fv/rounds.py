@@ -6,7 +6,6 @@ afresh, and more replicas of one size are added only once single runs are sound.
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -191,10 +190,7 @@ class _Rounds:
         return outcomes
 
     def _replica(self, chains: Floats, rng: np.random.Generator) -> _Replica:
-        runner = copy.copy(self.runner)
-        runner.mover = copy.copy(
-            runner.mover
-        )  # It holds its latest swarm's set, and other threads have others.
+        runner = self.runner
         cycles, chains = steady_cycles(
             runner.mover, self.absorption, chains, self.progress.steps, rng, self.runtime
         )

@@ -122,9 +122,8 @@ class Runner:
     def _launch(
         self, absorption: Absorption, which: int, entrances: Occupation, rng: np.random.Generator, count: int
     ) -> ParticleSystem:
-        drawn = rng.choice(
-            len(entrances.steps), count, p=entrances.steps / entrances.steps.sum()
-        )  # as published
+        """Draw the particles' starts independently, as the papers do."""
+        drawn = rng.choice(len(entrances.steps), count, p=entrances.steps / entrances.steps.sum())
         outside = partial(absorption.outside, which)
         return ParticleSystem(self.mover, entrances.states[:, drawn], outside, rng, self.runtime)
 
