@@ -29,7 +29,10 @@ def draw_learning_curve(system: Any, training: Training) -> Figure:
     sign, name = (-1, "reward") if rewards else (1, "cost")
     steps = np.cumsum([update.events for update in training.history])
     costs = [update.cost_rate for update in training.history]
-    values, lows, highs = sign * np.array([[cost.value, cost.low, cost.high] for cost in costs]).T
+    # A learner may repeat one trial's figure for several updates.
+    fresh = [k for k, cost in enumerate(costs) if k in (0, len(costs) - 1) or cost != costs[k - 1]]
+    values, lows, highs = sign * np.array([[cost.value, cost.low, cost.high] for cost in costs])[fresh].T
+    steps = steps[fresh]
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axis = figure.add_subplot(title="Learning curve", xlabel="simulated steps")
     axis.set_ylabel(f"{name} per episode" if is_episodic(system) else f"{name} rate")
