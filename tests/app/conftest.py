@@ -34,6 +34,8 @@ def cli(workdir, monkeypatch, capsys):
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     monkeypatch.setattr("gc.freeze", lambda: None)
     monkeypatch.setattr("gc.set_threshold", lambda _: None)
+    # Hydra composes every config twice, the first time only to see whether it sets hydra.mode.
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["train.py", *arguments])

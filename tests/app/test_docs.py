@@ -1,8 +1,8 @@
 """The docs and examples say only what works.
 
-Two kinds of claim are checked. In Python, a comment that starts with a number, a bracket or "about" says
-what its line prints. A `text` block right after a `bash` block shows rows of what the last command prints,
-unless `<!-- slow -->` stands before the commands.
+A network that a page shows must be one of the example files. In Python, a comment that starts with a number,
+a bracket or "about" says what its line prints. A `text` block right after a `bash` block shows rows of what
+the last command prints, unless `<!-- slow -->` stands before the commands.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ import hydra
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+from torchfv import Network
 from torchfv.app.config.overrides import translate
 from torchfv.app.config.settings import read_settings
 from torchfv.app.files import CONF
@@ -137,6 +138,15 @@ def test_commands_compose_and_validate(command, workdir):
     inputs = [config.resume, config.env.get("file"), config.policy.get("folder")]
     if all(Path(path).exists() for path in inputs if path):  # Others are the reader's own files.
         assert plan(read_settings(config, [line.lstrip("+").partition("=")[0] for line in overrides])).work
+
+
+def test_the_networks_shown_are_the_example_files(tmp_path):
+    examples = {Network.from_file(file).model.digest for file in ROOT.glob("examples/networks/*.yaml")}
+    shown = [block for page in PAGES for block in blocks(page, "yaml") if "events:" in block]
+    assert shown
+    for block in shown:
+        (tmp_path / "shown.yaml").write_text(block)
+        assert Network.from_file(tmp_path / "shown.yaml").model.digest in examples, block
 
 
 @pytest.mark.usefixtures("no_figures")

@@ -51,6 +51,7 @@ _HINTS = {
     "&": "write `and`",
     "|": "write `or`",
     "!": "write `not`",
+    "\N{EN DASH}": "write - for a minus",
     ".": "an expression has no attributes",
 }
 

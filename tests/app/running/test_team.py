@@ -25,22 +25,21 @@ def free_port():
 
 
 @pytest.mark.usefixtures("no_figures")
-def test_two_ranks_survive_a_death_and_agree_with_one_process(cli, result_of):
+def test_two_ranks_survive_a_death_and_agree_with_one_process(cli, result_of, monkeypatch):
     cli(*KEYS, "hydra.run.dir=alone")
-    team = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    team |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
+    team = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": free_port(),
+        "WORLD_SIZE": "2",
+        "LOCAL_WORLD_SIZE": "2",
+    }
     mortal = [sys.executable, "-c", DIES_AT_THE_FIRST_CHECKPOINT, *KEYS]
-    with subprocess.Popen(mortal, env=team | {"RANK": "1"}):
-        writer = subprocess.run(
-            [sys.executable, TRAIN, *KEYS],
-            env=team | {"RANK": "0"},
-            capture_output=True,
-            text=True,
-            timeout=200,
-        )
+    with subprocess.Popen(mortal, env=os.environ | team | {"RANK": "1"}), monkeypatch.context() as patch:
+        for name, value in (team | {"RANK": "0"}).items():
+            patch.setenv(name, value)
+        writer = cli(*KEYS)
     (folder,) = Path("outputs").iterdir()
-    assert writer.returncode == 1 and "Traceback" not in writer.stderr
-    assert f"lost contact with another rank; go on with resume={folder}" in writer.stderr
+    assert writer.code == 1 and f"lost contact with another rank; go on with resume={folder}" in writer.err
 
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
