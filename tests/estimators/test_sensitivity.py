@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -62,3 +64,12 @@ def test_a_tensor_parameter_gets_its_gradient():
 def test_a_rate_of_zero_is_refused_by_simulation():
     with pytest.raises(InputError, match="shock: at its present value it makes a rate zero"):
         torchfv.estimate(pool(shock=0).differentiated(["shock"]))
+
+
+def test_a_rate_of_zero_has_no_exact_derivative_and_the_others_keep_theirs():
+    solved = exact(pool(shock=0).differentiated())
+    assert math.isnan(solved.sensitivities["cost_rate"]["shock"].value)
+    assert solved.sensitivities["cost_rate"]["price"].value == pytest.approx(
+        solved.cost_rate.value / 7, rel=1e-6, abs=0
+    )
+    assert [warning.split()[0] for warning in solved.warnings] == ["shock"]

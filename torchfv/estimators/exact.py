@@ -154,8 +154,16 @@ def _estimate(network: Network, policy: nn.Module | None, rng: np.random.Generat
 def _report(solved: Solution | SharedLink, buffer: ParticleBuffer) -> Estimate:
     columns, totals, parameters = Columns.of(solved.model), solved.totals, solved.model.parameters
     underflow = totals[COST] < _SMALLEST and float(buffer.weights.min()) < 1e20 * _SMALLEST
-    sensitivities = {}
+    sensitivities, warnings = {}, []
+    if underflow and not solved.model.is_free():
+        warnings.append(f"The cost is below {_SMALLEST:g}, where floats cannot tell it from zero.")
     if parameters:
+        warnings += [
+            f"{name} makes a rate zero at its present value, so it has no derivative; "
+            "use a small positive value."
+            for name, row in zip(parameters, solved.slopes, strict=True)
+            if np.isnan(row).all()
+        ]
         slopes = columns.figure_slopes(totals, solved.slopes)
         for key, figure in columns.sensitive_figures.items():
             sensitivities[key] = dict(zip(parameters, _points(slopes[:, figure]), strict=True))
@@ -163,8 +171,7 @@ def _report(solved: Solution | SharedLink, buffer: ParticleBuffer) -> Estimate:
         **columns.named(_points(columns.figures(totals)[0])),
         sensitivities=sensitivities,
         converged=True,
-        warnings=[f"The cost is below {_SMALLEST:g}, where floats cannot tell it from zero."]
-        * bool(underflow and not solved.model.is_free()),
+        warnings=warnings,
         buffer=buffer,
     )
 

@@ -90,5 +90,5 @@ def _refuse_dormant(model: Model, states: Floats, outputs: Floats) -> None:
         if Evaluator(derivatives(model.move_flows, "parameter", index))(states, outputs)[dormant].any():
             raise InputError(
                 f"{name}: at its present value it makes a rate zero, where simulation finds no derivative; "
-                "use a small positive value, or estimator=exact"
+                "use a small positive value"
             )

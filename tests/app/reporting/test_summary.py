@@ -84,7 +84,7 @@ def test_decisions_are_learned_by_default_and_listed(cli, result_of):
 
 def test_a_reward_task_speaks_of_reward(cli, result_of, steps_of):
     maze = ("env=labyrinth", "env.rows=4", "env.columns=4", "env.wind=0", "learner.updates=8")
-    ending = cli(*maze, "learner.batch=128", "estimator.particles=128", "rel_error=0.2", "hydra.run.dir=run")
+    ending = cli(*maze, "learner.batch=128", "estimator=mc", "estimator.events=4096", "hydra.run.dir=run")
     result = result_of("run")
     assert result["reward"]["value"] == -result["cost_rate"]["value"] == pytest.approx(1 / 7, rel=0.05)
     assert ending.out.startswith("reward rate") and "cost" not in ending.out
