@@ -14,9 +14,10 @@ from torchfv.exact import TooLarge
 from torchfv.exact.policy_iteration import best_policy
 from torchfv.exact.space import CHEAP, CHEAP_TO_REPEAT, FULL, Space, Window, build_space, whole_space
 from torchfv.exact.steady import SteadyState
-from torchfv.exact.window import beyond, widening
+from torchfv.exact.window import widening
 from torchfv.model.model import Model
 from torchfv.model.spans import Box
+from torchfv.model.thresholds import beyond
 from torchfv.model.trees import Evaluator, derivatives
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Where the unbounded counters of a network are cut off."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -8,10 +8,10 @@ import numpy as np
 from torchfv.arrays import Floats
 from torchfv.exact import OutOfRange, TooLarge
 from torchfv.exact.space import Window
-from torchfv.model.expression import Expression
 from torchfv.model.model import Model
 from torchfv.model.spans import Box
-from torchfv.model.trees import members, nodes
+from torchfv.model.thresholds import beyond
+from torchfv.model.trees import members
 
 Result = TypeVar("Result")
 
@@ -61,20 +61,6 @@ def widening(
             "check that the system is stable, or add a limit"
         ) from None
     return solution
-
-
-def beyond(model: Model, expressions: Iterable[Expression], box: Box) -> int:
-    """The bit mask of the counters in those comparisons, minima and maxima that turn only outside `box`."""
-    mask = 0
-    for node in nodes(expressions):
-        if node.op in ("within", "min", "max") and not _turns(node, box) and _turns(node, model.box):
-            mask |= node.counters
-    return mask
-
-
-def _turns(node: Expression, box: Box) -> bool:
-    low, high = box.span(node if node.op == "within" else node.args[0] - node.args[1])
-    return low < high if node.op == "within" else low < 0 < high
 
 
 def _far_solution(

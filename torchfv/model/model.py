@@ -279,13 +279,22 @@ class Model:
         return read
 
     def influences(self, policy_reads: Bools | None = None) -> Bools:
-        """`[counter, other]`: whether a move that changes the counter reads the other, as in `reads`."""
-        read = self.reads(self.move_flows, policy_reads)
-        for move, _, step in self.varying_changes:
-            read[move] |= members(step.counters, len(self.counters))
-        influenced = np.zeros((len(self.counters),) * 2, dtype=bool)
-        for row, transition in zip(read, self.moves, strict=True):
-            influenced[list(transition.change)] |= row
+        """`[counter, other]`: whether the rate or the size of a change of the counter reads the other.
+
+        `policy_reads` is as in `reads`. A counter that an event changes alike whether or not it is blocked
+        changes at the rate of the offers, so what blocks the event has no influence on it.
+        """
+        size = len(self.counters)
+        paces, offers = self.reads(self.flows, policy_reads), self.reads(self.offers, policy_reads)
+        cases: list[list[Transition]] = [[] for _ in self.events]
+        for transition in self.transitions:
+            cases[transition.event].append(transition)
+        influenced = np.zeros((size, size), dtype=bool)
+        for one, pace in zip(self.transitions, paces, strict=True):
+            blockable = self.events[one.event].offered is not None
+            for index, step in one.change.items():
+                alike = blockable and all(case.change.get(index) is step for case in cases[one.event])
+                influenced[index] |= (offers[one.event] if alike else pace) | members(step.counters, size)
         return influenced
 
     @cached_property

@@ -31,6 +31,7 @@ class Event:
 
     Attributes:
         offered: the rate at which it is offered, if a limit or the policy can block it. None if not.
+            The flows of its transitions add up to this.
         controlled: whether the policy has a column for the probability of accepting it.
         arrival: whether its offers count in the cost per arrival.
     """
