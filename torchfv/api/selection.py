@@ -13,8 +13,9 @@ from torchfv.api.stages import Prefixed, stage
 from torchfv.engine.factory import make_engine
 from torchfv.errors import InputError
 from torchfv.estimators import Estimator
+from torchfv.estimators.cells import Cells
 from torchfv.learners.loop import LOOP, update_from
-from torchfv.model.simulator import pays_rewards
+from torchfv.model.simulator import is_episodic, pays_rewards
 from torchfv.policies.accept_all import AcceptAll
 from torchfv.policies.greedy import thawed
 from torchfv.policies.shape import Shape
@@ -27,6 +28,9 @@ RIVALS = {"start": "the one that it started from", "best": "the best one on the 
 _ROUGH_ERROR = 0.1
 _ROUGH_EVENTS = {True: 2e8, False: 3e7}
 """On a fast engine and on a slow one; a rough estimate may also take a tenth of what learning took."""
+_REWARD_EVENTS = {True: 2e5, False: 5e6}
+"""The same for a task with rewards, in episodes and in chains. A policy whose reward takes more to see is no
+rival, and an untrained one would use up all that it is given."""
 
 
 @dataclass(frozen=True)
@@ -80,19 +84,21 @@ class Selection:
     def _rough(self, name: str, policy: nn.Module) -> Interval:
         """A rough cost rate, for a bounded number of events, since a baseline may well be unstable."""
         runtime, learned = self.runtime, sum(update_from(row).events for row in self.state["history"])
-        events = max(_ROUGH_EVENTS[make_engine(self.system, policy, runtime).fast], 0.1 * learned)
+        events, episodes = _ROUGH_EVENTS[make_engine(self.system, policy, runtime).fast], False
+        if pays_rewards(self.system):
+            events = _REWARD_EVENTS[episodes := is_episodic(self.system)]
+        estimator, rel_error = Cells() if episodes else self.estimator, max(self.rel_error, _ROUGH_ERROR)
         with (
             stage(runtime, name, Prefixed(runtime, name)),
-            runtime.budget(max_events=self.state["mark"] + events),
+            runtime.budget(max_events=self.state["mark"] + max(events, 0.1 * learned)),
         ):
             if runtime.exhausted:
                 return Interval()
             try:
-                estimate = run_estimate(
-                    self.system, policy, self.estimator, max(self.rel_error, _ROUGH_ERROR), runtime
-                )
+                estimate = run_estimate(self.system, policy, estimator, rel_error, runtime)
             except InputError:  # The estimator's options may suit only the policy that is being learned.
                 return Interval()
             finally:
                 runtime.forget_all_but(RUN, LOOP)
-        return estimate.cost_rate if estimate.converged else Interval()
+        # The interval of independent episodes holds even if it is wide, as it must be for a return near zero.
+        return estimate.cost_rate if estimate.converged or episodes else Interval()

@@ -1,6 +1,7 @@
 """One update of the actor: pick states, ask the critic, and fit the module to a step of mirror descent."""
 
 import math
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchfv.features.grid import are_whole
 from torchfv.learners.decision_points import DecisionPoints, ask, by_level, normalised
 from torchfv.learners.fit import Fitter
 from torchfv.learners.loop import Updater
+from torchfv.model.simulator import is_episodic
 from torchfv.policies.greedy import Greedy
 from torchfv.policies.logits import logits
 from torchfv.resampling import resample
@@ -32,6 +34,9 @@ _DECAY = 1e-7
 _SEARCH = 400
 """The updates for which the particles may look for a first cost or reward that any choice affects."""
 _TRIAL_RUNS, _TRIAL_STEPS = 16, 512
+"""Enough to tell a policy that has collapsed from one that has not."""
+_TRIAL_PERIOD = 4
+"""Runs of that length take longer than all the rest of an update, so their figure stands for several."""
 
 
 class Actor(Updater):
@@ -66,7 +71,10 @@ class Actor(Updater):
         if not (self.shape.exclusive and self.state["updates"]):
             return super().trial(engine, estimate, runtime)
         greedy = self.finish()
-        return greedy, rough_cost(Stepper(self.system, greedy, runtime), _TRIAL_RUNS, _TRIAL_STEPS, runtime)
+        if is_episodic(self.system) or self.state["updates"] % _TRIAL_PERIOD == 1:
+            cost = rough_cost(Stepper(self.system, greedy, runtime), _TRIAL_RUNS, _TRIAL_STEPS, runtime)
+            self.state["tried"] = list(astuple(cost))
+        return greedy, Interval(*self.state["tried"])
 
     def update(
         self, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime
