@@ -14,6 +14,7 @@ from torchfv.engine.factory import make_engine
 from torchfv.errors import InputError
 from torchfv.estimators import Estimator
 from torchfv.estimators.cells import Cells
+from torchfv.estimators.mc import MonteCarlo
 from torchfv.learners.loop import LOOP, update_from
 from torchfv.model.simulator import is_episodic, pays_rewards
 from torchfv.policies.accept_all import AcceptAll
@@ -28,9 +29,8 @@ RIVALS = {"start": "the one that it started from", "best": "the best one on the 
 _ROUGH_ERROR = 0.1
 _ROUGH_EVENTS = {True: 2e8, False: 3e7}
 """On a fast engine and on a slow one; a rough estimate may also take a tenth of what learning took."""
-_REWARD_EVENTS = {True: 2e5, False: 5e6}
-"""The same for a task with rewards, in episodes and in chains. A policy whose reward takes more to see is no
-rival, and an untrained one would use up all that it is given."""
+_EPISODE_EVENTS, _CHAIN_EVENTS = 3e5, 5e6
+"""The same for plain runs: a first round of episodes, or a burn-in and a few rounds of chains."""
 
 
 @dataclass(frozen=True)
@@ -83,22 +83,37 @@ class Selection:
 
     def _rough(self, name: str, policy: nn.Module) -> Interval:
         """A rough cost rate, for a bounded number of events, since a baseline may well be unstable."""
-        runtime, learned = self.runtime, sum(update_from(row).events for row in self.state["history"])
-        events, episodes = _ROUGH_EVENTS[make_engine(self.system, policy, runtime).fast], False
-        if pays_rewards(self.system):
-            events = _REWARD_EVENTS[episodes := is_episodic(self.system)]
-        estimator, rel_error = Cells() if episodes else self.estimator, max(self.rel_error, _ROUGH_ERROR)
+        runtime, (estimator, events) = self.runtime, self._means(policy)
         with (
             stage(runtime, name, Prefixed(runtime, name)),
-            runtime.budget(max_events=self.state["mark"] + max(events, 0.1 * learned)),
+            runtime.budget(max_events=self.state["mark"] + events),
         ):
             if runtime.exhausted:
                 return Interval()
             try:
-                estimate = run_estimate(self.system, policy, estimator, rel_error, runtime)
+                estimate = run_estimate(
+                    self.system, policy, estimator, max(self.rel_error, _ROUGH_ERROR), runtime
+                )
             except InputError:  # The estimator's options may suit only the policy that is being learned.
                 return Interval()
             finally:
                 runtime.forget_all_but(RUN, LOOP)
         # The interval of independent episodes holds even if it is wide, as it must be for a return near zero.
-        return estimate.cost_rate if estimate.converged or episodes else Interval()
+        holds = estimate.converged or (isinstance(estimator, Cells) and is_episodic(self.system))
+        return estimate.cost_rate if holds else Interval()
+
+    def _means(self, policy: nn.Module) -> tuple[Estimator, float]:
+        """The estimator and the events for a rough estimate.
+
+        Where a simulator pays rewards, plain runs will do. A policy whose reward they miss is no rival, and
+        the ladder would spend longer on an untrained one than all of learning took.
+        """
+        history = [update_from(row) for row in self.state["history"]]
+        share = 0.1 * sum(update.events for update in history)
+        fast = make_engine(self.system, policy, self.runtime).fast
+        earns = pays_rewards(self.system) or any(update.cost_rate.high < 0 for update in history)
+        if earns and is_episodic(self.system):
+            return Cells(), max(_EPISODE_EVENTS, share)
+        if earns and isinstance(self.estimator, Cells | MonteCarlo) and not fast:
+            return MonteCarlo(), max(_CHAIN_EVENTS, share)
+        return self.estimator, max(_ROUGH_EVENTS[fast], share)

@@ -12,7 +12,7 @@ from torchfv.engine.interface import Engine
 from torchfv.engine.stepper import Stepper
 from torchfv.estimators.figures import half_widths
 from torchfv.estimators.rounds import Round, run_rounds
-from torchfv.model.simulator import initial_states, is_episodic, time_limit
+from torchfv.model.simulator import initial_states, time_limit
 from torchfv.results import Estimate, Interval
 from torchfv.runtime import Runtime, State
 
@@ -25,12 +25,17 @@ _UNSEEN = 3
 _LOOP = "episodes"
 
 
-def run_chains(stepper: Stepper, chains: int, steps: int, runtime: Runtime) -> Interval:
-    """The cost rate over the first `steps` steps of a few chains; rough, since it includes the start."""
+def chain_cost(stepper: Stepper, chains: int, steps: int, runtime: Runtime) -> Interval:
+    """A rough cost rate from a few chains, each over a window of half of its first `steps` steps.
+
+    The windows are staggered: from a common start, all chains would miss the same part of a lap.
+    """
     states, (costs, times) = initial_states(stepper.simulator, chains), torch.zeros(2, chains).double()
-    for _ in range(steps):
+    firsts = torch.arange(chains) * (steps // 2) // chains
+    for step in range(steps):
         states, cost, time = stepper.step(states, stepper.draw(stepper.chances(states)))
-        costs, times = costs + cost, times + time
+        counted = (firsts <= step) & (step < firsts + steps // 2)
+        costs, times = costs + cost * counted, times + time * counted
         if runtime.exhausted:
             break
     rate = costs.sum() / times.sum()
@@ -60,11 +65,9 @@ def run_episodes(stepper: Stepper, count: int, runtime: Runtime, seen: list[Floa
     return costs.numpy()
 
 
-def rough_cost(stepper: Stepper, runs: int, steps: int, runtime: Runtime) -> Interval:
-    """The cost rate by `runs` episodes, or if there are none by as many chains of `steps` steps."""
-    if is_episodic(stepper.simulator):
-        return _interval(run_episodes(stepper, runs, runtime), unseen=0)
-    return run_chains(stepper, runs, steps, runtime)
+def episode_cost(stepper: Stepper, count: int, runtime: Runtime) -> Interval:
+    """A rough cost per episode, from `count` of them."""
+    return _interval(run_episodes(stepper, count, runtime), unseen=0)
 
 
 @dataclass

@@ -13,7 +13,7 @@ from torchfv.arrays import Ints, unique_rows
 from torchfv.critics import Critic
 from torchfv.engine.interface import Engine
 from torchfv.engine.stepper import Stepper
-from torchfv.estimators.cells.episodes import rough_cost
+from torchfv.estimators.cells.episodes import chain_cost, episode_cost
 from torchfv.features.grid import are_whole
 from torchfv.learners.decision_points import DecisionPoints, ask, by_level, normalised
 from torchfv.learners.fit import Fitter
@@ -33,10 +33,10 @@ _DECAY = 1e-7
 """Just enough to keep the weights finite; a table of thousands of states gets little weight a row."""
 _SEARCH = 400
 """The updates for which the particles may look for a first cost or reward that any choice affects."""
-_TRIAL_RUNS, _TRIAL_STEPS = 16, 512
+_TRIAL_EPISODES, _TRIAL_CHAINS, _TRIAL_STEPS = 16, 64, 512
 """Enough to tell a policy that has collapsed from one that has not."""
 _TRIAL_PERIOD = 4
-"""Runs of that length take longer than all the rest of an update, so their figure stands for several."""
+"""Chains of that length take longer than all the rest of an update, so their figure stands for several."""
 
 
 class Actor(Updater):
@@ -71,9 +71,11 @@ class Actor(Updater):
         if not (self.shape.exclusive and self.state["updates"]):
             return super().trial(engine, estimate, runtime)
         greedy = self.finish()
-        if is_episodic(self.system) or self.state["updates"] % _TRIAL_PERIOD == 1:
-            cost = rough_cost(Stepper(self.system, greedy, runtime), _TRIAL_RUNS, _TRIAL_STEPS, runtime)
-            self.state["tried"] = list(astuple(cost))
+        stepper = Stepper(self.system, greedy, runtime)
+        if is_episodic(self.system):
+            return greedy, episode_cost(stepper, _TRIAL_EPISODES, runtime)
+        if self.state["updates"] % _TRIAL_PERIOD == 1:
+            self.state["tried"] = list(astuple(chain_cost(stepper, _TRIAL_CHAINS, _TRIAL_STEPS, runtime)))
         return greedy, Interval(*self.state["tried"])
 
     def update(
