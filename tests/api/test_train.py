@@ -149,6 +149,31 @@ def test_learning_that_only_harms_returns_the_start():
     assert training.cost_rate == training.baselines["start"] and not training.converged
 
 
+class Toss:
+    """Episodes of one step, in which the first action pays 1 and the second costs 1."""
+
+    num_actions, episodic, rewards = 2, True, True
+
+    def initial_state(self):
+        return torch.zeros(1)
+
+    def step(self, states, actions, generator):
+        return states, 2.0 * actions - 1, torch.ones(len(states))
+
+
+class Contrary:
+    def learn(self, system, policy, estimator, critic, runtime):
+        policy.bias.data[-1] = 100
+        return torchfv.Learning(policy)
+
+
+def test_a_start_whose_return_is_zero_is_still_a_rival():
+    """No relative error can be reached for it."""
+    training = torchfv.train(Toss(), learner=Contrary(), max_events=1e6, threads=1)
+    assert holds(training.baselines["start"], 0) and holds(training.reward, 0)
+    assert "the one that it started from" in training.warnings[0]
+
+
 @pytest.mark.parametrize("learner", ["policy_gradient", "improvement", "actor_critic"])
 def test_a_users_optimiser_makes_the_steps_and_a_callback_ends_them(learner):
     policy, seen = Linear(SMALL), []

@@ -7,8 +7,10 @@ from tests.learners.improvement.test_iteration import Ring
 from torchfv import InputError
 from torchfv.critics.exact import Exact as ExactCritic
 from torchfv.critics.fitted import Fitted
+from torchfv.engine.stepper import Stepper
 from torchfv.envs import Labyrinth, criss_cross, loss_network
 from torchfv.estimators.cells import Cells
+from torchfv.estimators.cells.episodes import chain_cost
 from torchfv.estimators.exact import Exact
 from torchfv.estimators.fv import FlemingViot
 from torchfv.estimators.mc import MonteCarlo
@@ -66,6 +68,14 @@ def test_admission_is_learned_with_any_critic():
     network = loss_network(8, [2, 1], [1, 1], [1, 100])
     policy = learn(network, Linear(network), Exact(), ExactCritic(), updates=20).policy
     assert solve(network, policy).cost_rate < 1.01 * optimum(network).cost_rate
+
+
+def test_a_trial_does_not_lose_the_unfinished_lap():
+    corridor, runtime = Labyrinth(maze=["S" + "." * 48 + "E"], wind=0), Runtime()
+    policy = Linear(corridor)
+    policy.bias.data[corridor.action_names.index("right")] = 100
+    cost = chain_cost(Stepper(corridor, policy, runtime), 64, 128, runtime)
+    assert cost.low < -1 / 50 < cost.high < -2 / 128
 
 
 def test_a_reward_out_of_reach_is_reported(monkeypatch):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfv.api.arguments import checked_policy, new_runtime
 from torchfv.api.defaults import sampler
 from torchfv.critics.outcomes import Outcomes
 from torchfv.engine.factory import check_system, make_engine
@@ -19,9 +20,7 @@ from torchfv.estimators import Estimator
 from torchfv.estimators.cells import Cells
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.network import Network
-from torchfv.policies.accept_all import AcceptAll
 from torchfv.policies.call import acceptance
-from torchfv.runtime import Runtime
 
 _SPREADING_STEPS = 256
 """The particles of `cells` all start in one state, and take so many steps before their first sample."""
@@ -90,18 +89,9 @@ def collect(
     """
     system, memory = as_system(system), {} if memory is None else memory
     check_system(system)
-    policy = AcceptAll(system) if policy is None else policy
-    if not isinstance(policy, nn.Module):
-        raise InputError(f"policy: must be a torch.nn.Module, got {type(policy).__name__}")
+    policy = checked_policy(system, policy)
     method = sampler(system, estimator, estimator_options)
-    runtime = Runtime(
-        seed=seed,
-        backend=backend,
-        device=device,
-        threads=threads,
-        max_seconds=max_seconds,
-        max_events=max_events,
-    )
+    runtime = new_runtime(seed, backend, device, threads, max_seconds, max_events)
     runtime.rng, particles = memory.setdefault("rng", runtime.rng), memory.setdefault("particles", {})
     engine = make_engine(system, policy, runtime)
     for _ in range(_SPREADING_STEPS // method.steps if isinstance(method, Cells) and not particles else 0):

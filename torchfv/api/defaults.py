@@ -27,6 +27,7 @@ _FEW_STATES = 2**12
 _PLAIN_EVENTS = 250_000
 """For an update where no cost is rare. The chains go on from the last, so they need no burn-in."""
 _PAIRS, _PROBE_STEPS, _NEAR_STEPS = 64, 1024, 2
+"""Enough pairs to tell most from few, steps for a queue to empty, and steps to see the usual costs."""
 
 
 def default_policy(system: Any) -> dict[str, Any]:

@@ -27,6 +27,7 @@ RUN = "train"
 """The name under which a run saves what learning has left."""
 RIVALS = {"start": "the one that it started from", "best": "the best one on the way"}
 _ROUGH_ERROR = 0.1
+"""Enough to tell a clearly cheaper policy, for a quarter of the events that 5% takes."""
 _ROUGH_EVENTS = {True: 2e8, False: 3e7}
 """On a fast engine and on a slow one; a rough estimate may also take a tenth of what learning took."""
 _EPISODE_EVENTS, _CHAIN_EVENTS = 3e5, 5e6

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchfv.api.arguments import checked_policy, new_runtime
 from torchfv.api.defaults import default_policy, training_methods
 from torchfv.api.selection import RIVALS, RUN, Selection
 from torchfv.api.stages import Callback, Calling, stage
@@ -64,7 +65,7 @@ class Training:
     @property
     def reward(self) -> Interval:
         """`cost_rate` with its sign changed: the reward rate, or the mean return of an episodic task."""
-        return Interval(-self.cost_rate.value, -self.cost_rate.high, -self.cost_rate.low)
+        return -self.cost_rate
 
 
 def train(
@@ -106,14 +107,7 @@ def train(
         backend, device, threads: where the simulation runs.
         max_seconds, max_events: budgets. Learning may use 70% of each; the rest is for evaluation.
     """
-    runtime = Runtime(
-        seed=seed,
-        backend=backend,
-        device=device,
-        threads=threads,
-        max_seconds=max_seconds,
-        max_events=max_events,
-    )
+    runtime = new_runtime(seed, backend, device, threads, max_seconds, max_events)
     check_system(system := as_system(system))
     if policy is None:
         with runtime.off_the_clock():
@@ -144,9 +138,8 @@ def run_train(
     check_system(system)
     if isinstance(system, Network):
         refuse_if_stuck(system.model)
-    if not isinstance(policy, nn.Module):
-        raise InputError(f"policy: must be a torch.nn.Module, got {type(policy).__name__}")
-    make_engine(system, policy, runtime)  # It refuses a device or a policy that cannot serve.
+    # This refuses a device or a policy that cannot serve.
+    make_engine(system, checked_policy(system, policy), runtime)
     module, start = module_of(policy).to(runtime.device), frozen(policy)
     if (state := _resumed(runtime)) is None:
         with stage(runtime, "learning", calling := Calling(runtime, callback)):

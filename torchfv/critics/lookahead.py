@@ -13,6 +13,7 @@ from torchfv.model.simulator import observe
 from torchfv.runtime import Runtime
 
 _MOST_SAMPLES = 2**16
+"""It bounds the memory, and the time for which a budget goes unchecked."""
 
 
 @torch.no_grad()

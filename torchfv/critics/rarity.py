@@ -12,6 +12,7 @@ from torchfv.engine.score import Score
 from torchfv.model.network import Network
 
 _CELLS = 1024
+"""Along each load: finer than a step of most counters, and still quick to tabulate at every update."""
 
 
 class Rarity:

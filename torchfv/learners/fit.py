@@ -11,6 +11,7 @@ from torchfv.policies.parametric import Linear
 from torchfv.runtime import BudgetSpent, Runtime
 
 _DECAY = 1e-5
+"""It keeps the weights finite where the targets can be met exactly."""
 _AFFINE_DECAY = 1e-9
 """A built-in policy's affine part is all but free, so the rest only corrects it and rare states follow it."""
 

@@ -28,6 +28,7 @@ LOOP = "learner"
 """The name under which the loop saves its state."""
 
 _TOLERATED_UNMET = 1e-3
+"""The pairs that are stopped are the longest, so even so small a share can hold much of a difference."""
 
 
 class Updater(ABC):

@@ -22,6 +22,7 @@ from torchfv.results import Estimate
 from torchfv.runtime import Runtime, State
 
 _GROWTH = 4
+"""Each new try halves the error, and the tries that are thrown away add only a third to the work."""
 
 
 @dataclass(frozen=True)

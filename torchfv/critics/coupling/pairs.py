@@ -22,6 +22,7 @@ _RISE = 3.0
 _WINDOW = 3.0
 """A weight is left alone while it is within this factor of what the pair's rarity asks for."""
 _MOST_COPIES = 256
+"""Of one pair at one look, so that a jump in rarity cannot fill the batch with a single family."""
 _MEAN_STEPS = 1024
 """Large batches stop at this many steps a pair on average: theirs may never meet, as in an unstable queue."""
 

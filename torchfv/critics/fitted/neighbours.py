@@ -15,6 +15,7 @@ from torchfv.critics.fitted.problem import Fit, Problem
 from torchfv.runtime import State
 
 _NEIGHBOURS = 6
+"""Enough to surround a state in a few coordinates; more would blur the values across a cliff."""
 _SWEEPS = 256
 """Each fit starts from the last, so the values look further ahead than this."""
 _LEAK = 1e-3

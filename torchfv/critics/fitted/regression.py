@@ -19,8 +19,11 @@ from torchfv.policies.call import cast_for
 from torchfv.runtime import Runtime, State
 
 _STEPS, _BATCH = 256, 256
+"""Four passes over the default capacity, which is enough since each fit starts from the last."""
 _RATE = 1e-2
+"""High for Adam, since the targets are standardised and the rate falls to zero within a fit."""
 _WIDTH = 64
+"""As in the built-in policy."""
 _SHARPNESS = 4
 """Steepens the first layer: values jump at walls, and torch's own start is nearly linear."""
 

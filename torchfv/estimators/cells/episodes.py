@@ -19,7 +19,9 @@ from torchfv.runtime import Runtime, State
 _LONGEST = 10_000
 """Without a time limit, an episode that has not ended after so many steps is given up."""
 _FIRST_EPISODES, _MOST_AT_ONCE, _MOST_EPISODES = 256, 2**14, 2**21
+"""Enough for a first interval; a bound on the memory; and the most before a cost counts as rare."""
 _SHOWN_EPISODES = 32
+"""They serve only the pictures of where the policy goes."""
 _UNSEEN = 3
 """The rule of three: episodes that all cost the same do not prove that every episode would."""
 _LOOP = "episodes"

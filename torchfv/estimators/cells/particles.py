@@ -21,7 +21,9 @@ as it is, and no cell that was once reached is ever emptied."""
 _RANDOM = 0.25
 """The share of actions that are drawn uniformly, with a weight that corrects for it."""
 _PARTICLES, _MOST_PARTICLES = 2**11, 2**14
+"""The first gives two coordinates a grid of 32 by 32, and the second gives 8,192 states a cell each."""
 _DEEPEST_LEVEL = 8
+"""All rarer cells share a level, or a long dead end would take most of the say from the common states."""
 
 
 def advance(stepper: Stepper, runtime: Runtime, memory: State, particles: int | None, steps: int) -> Estimate:

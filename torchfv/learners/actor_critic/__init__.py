@@ -24,7 +24,7 @@ class ActorCritic:
         updates: how many to make once the critic has seen that any choice matters.
         batch: the states that one update asks the critic about. On a simulator with whole-numbered states, it
             is at least twice the number of those among the particles.
-        step_size: the most that the log odds of a choice move in one update. It falls over the last half.
+        step_size: the most that the log odds of a choice move in one update. It falls over the last 40%.
         optimiser: a torch optimiser, or a function from parameters to one, in place of L-BFGS.
     """
 

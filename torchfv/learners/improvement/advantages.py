@@ -12,6 +12,7 @@ from torchfv.critics import Decisions
 from torchfv.resampling import thin
 
 MAX_ROWS = 2**15
+"""It bounds the time of a fit, which passes over all the rows a hundred times."""
 
 
 @dataclass(frozen=True)

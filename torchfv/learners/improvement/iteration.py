@@ -30,17 +30,21 @@ from torchfv.results import Estimate, Interval
 from torchfv.runtime import Runtime
 
 _LEAST_UPDATES = 24
+"""By then the samples have grown tenfold. Before that, calm may only mean that a rare cost went unseen."""
 _MOST_UPDATES = {True: 48, False: 32}
 """On a fast engine and on a slow one."""
 _PATIENCE = 10
+"""The calm updates in a row that end learning; a few can come by chance."""
 _CALM = 0.005
 """An update is calm if the decisions that it reversed are worth less than this share of the cost."""
 _EVENTS = {True: 5e5, False: 1.5e5}
 """The critic's events for each of the policy's outputs in the first update."""
 _GROWTH, _GROWING_UPDATES = 1.1, 40
+"""The decisions that stay in doubt are ever closer calls, so the samples grow, up to 45 times."""
 _DECISIONS = 8192
 """About the most decisions that one update prices."""
 _FIT_STEPS = 100
+"""The edge between accepting and rejecting is sharp, and takes a close fit."""
 _TABLE = "evidence"
 """The key under which checkpoints hold the advantage table."""
 _LARGEST = 3.0

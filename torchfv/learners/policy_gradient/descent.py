@@ -26,13 +26,17 @@ from torchfv.results import Estimate
 from torchfv.runtime import Runtime
 
 _UPDATES = 300
+"""At the default rate, Adam can move a weight by 15 in so many steps."""
 _MAX_THRESHOLD_UPDATES = 1000
+"""A bound for thresholds that never settle; a step is at most 1 by default."""
 _PATIENCE = 12
 """Thresholds have settled after this many updates without a change; the least steps add up to over 1."""
 _LEAST_STEP = 0.1
+"""Steps that shrank further would leave theta wherever noise had last turned it."""
 _MARGIN = 0.1
 """Theta stays this far below the value from which a limit, not the threshold, does the blocking."""
 _SAMPLES = 4096
+"""For each output at first. A step needs little more than a sign, and an unclear one gets more."""
 
 
 class Descent(Updater):
