@@ -57,10 +57,12 @@ def test_a_particle_steps_as_the_environment_would(name):
         assert (costs[0], times[0]) == (-reward, ended)
 
 
-def test_the_cost_is_minus_the_mean_return():
+@pytest.mark.parametrize("estimator", [None, "mc"])
+def test_the_cost_is_minus_the_mean_return(estimator):
     """A count of two on average, and one paying step for each that counts down."""
-    cost = torchfv.estimate(countdown(), always(0.5, 0.5), rel_error=0.1).cost_rate
-    assert abs(cost.value + 2) < cost.high - cost.low
+    estimate = torchfv.estimate(countdown(), always(0.5, 0.5), estimator=estimator, rel_error=0.1)
+    cost = estimate.cost_rate
+    assert abs(cost.value + 2) < cost.high - cost.low and estimate.events < 10_000
 
 
 def test_wrappers_and_their_time_limit_hold():

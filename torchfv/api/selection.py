@@ -100,7 +100,7 @@ class Selection:
             finally:
                 runtime.forget_all_but(RUN, LOOP)
         # The interval of independent episodes holds even if it is wide, as it must be for a return near zero.
-        holds = estimate.converged or (isinstance(estimator, Cells) and is_episodic(self.system))
+        holds = estimate.converged or (isinstance(estimator, Cells | MonteCarlo) and is_episodic(self.system))
         return estimate.cost_rate if holds else Interval()
 
     def _means(self, policy: nn.Module) -> tuple[Estimator, float]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from torchfv.errors import check_integer
+from torchfv.model.simulator import is_episodic
 
 if TYPE_CHECKING:
     from torchfv.engine.interface import Engine
@@ -33,8 +34,11 @@ class MonteCarlo:
             )
 
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
+        from torchfv.estimators.cells.episodes import estimate_episodes
         from torchfv.estimators.ladder.run import estimate
 
+        if is_episodic(engine.system):  # Whole episodes are independent, and need no burn-in.
+            return estimate_episodes(engine, runtime, rel_error)
         return estimate(engine, runtime, rel_error, None, self.max_burn_in)
 
     def sample(self, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
