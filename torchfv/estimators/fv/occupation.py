@@ -28,7 +28,11 @@ class Occupation:
 
     @classmethod
     def of(cls, sites: Sites, steps: Floats) -> Occupation:
-        return cls(sites.states, steps, sites.totals * steps).where(steps > 0)
+        """The sites from which `steps` `[site]` were taken."""
+        kept = np.flatnonzero(steps > 0)
+        totals = sites.totals.take(kept, 1)
+        totals *= steps[kept]
+        return cls(sites.states.take(kept, 1), steps[kept], totals)
 
     @classmethod
     def counted(cls, sites: Sites, index: Ints) -> Occupation:
