@@ -11,16 +11,17 @@ from torch import nn
 
 from torchfv.arrays import Floats
 from torchfv.engine.columns import COST, Columns
+from torchfv.engine.forward import Forward
 from torchfv.engine.interpreter import Interpreter
 from torchfv.engine.noise import Noise
 from torchfv.engine.policy_code import Called, PolicyForm
 from torchfv.engine.program import HOLD, ONE, PICK, STATE, TOTAL, UNLIKELY
+from torchfv.engine.stepper import check_sums
 from torchfv.engine.translate import translate
-from torchfv.errors import InputError, check_integer
+from torchfv.errors import check_integer
 from torchfv.model.model import Model
 from torchfv.model.simulator import Simulator, checked_step, initial_states, observe
 from torchfv.policies.accept_all import AcceptAll
-from torchfv.policies.call import probabilities
 
 _FEW_LANES = 4096
 """Up to this many, a copy of the tallied rows costs less than a call for each."""
@@ -67,20 +68,23 @@ class Mover(Protocol):
 class NetworkDynamics:
     """A network under a policy, with a mover for each number of marks."""
 
-    def __init__(self, model: Model, policy: nn.Module, form: PolicyForm, device: torch.device) -> None:
+    def __init__(
+        self, model: Model, policy: nn.Module, form: PolicyForm, device: torch.device, threads: int
+    ) -> None:
         self.columns, self.initial, self.device = Columns.of(model), model.initial, device
-        self.mover = functools.cache(functools.partial(NetworkMover, model, policy, form, device))
+        forward = Forward(policy, len(model.choices), threads) if isinstance(form, Called) else None
+        self.mover = functools.cache(functools.partial(NetworkMover, model, forward, form, device))
 
 
 class NetworkMover:
     """Interprets a network's program with torch."""
 
     def __init__(
-        self, model: Model, policy: nn.Module, form: PolicyForm, device: torch.device, marks: int
+        self, model: Model, forward: Forward | None, form: PolicyForm, device: torch.device, marks: int
     ) -> None:
         program = self._program = translate(model, form, marks)
         self.height, self.to_columns = program.height, program.to_columns
-        self._model, self._policy = model, policy if isinstance(form, Called) else None
+        self._model, self._forward = model, forward
         self._run = Interpreter(program.code, device)
         self._outputs = slice(program.outputs, program.outputs + len(model.choices))
         self._moves = slice(program.moves, program.moves + len(model.moves))
@@ -101,9 +105,8 @@ class NetworkMover:
 
     def rates(self, work: Work) -> torch.Tensor:
         """Run the program and return the rates `[move, particle]`."""
-        if self._policy is not None:
-            outputs = work.matrix[self._outputs]
-            outputs.copy_(probabilities(self._policy, work.states.T.clone(), len(outputs)).T)
+        if self._forward is not None:
+            work.matrix[self._outputs] = self._forward(work.states.T)
         self._run(work.rows)
         if self._program.fault != ONE and (faults := work.rows[self._program.fault]).any():
             raise self._model.fault_at(work.states[:, faults.argmax()].cpu().numpy())
@@ -178,9 +181,11 @@ class BlackBoxDynamics:
     columns = Columns()
     to_columns = np.eye(3)
 
-    def __init__(self, simulator: Simulator, policy: nn.Module, device: torch.device) -> None:
-        self._simulator, self._policy, self.device = simulator, policy, device
-        self._actions = check_integer("simulator.num_actions", simulator.num_actions, 1)
+    def __init__(self, simulator: Simulator, policy: nn.Module, device: torch.device, threads: int) -> None:
+        self._simulator, self.device = simulator, device
+        actions = check_integer("simulator.num_actions", simulator.num_actions, 1)
+        idle = actions == 1 or type(policy) is AcceptAll
+        self._forward = None if idle else Forward(policy, actions, threads)
         self.initial = initial_states(simulator, 1)[0].numpy()
         self.height = STATE + len(self.initial)
 
@@ -213,13 +218,11 @@ class BlackBoxDynamics:
         return accrued[0] - accrued[1]
 
     def _act(self, work: Work, pick: torch.Tensor) -> torch.Tensor:
-        if self._actions == 1 or type(self._policy) is AcceptAll:
+        if self._forward is None:
             return torch.zeros_like(pick, dtype=torch.long)
-        seen = observe(self._simulator, work.states.T.contiguous())
-        chances = probabilities(self._policy, seen, self._actions).cumsum(1)
-        if not ((chances[:, -1] - 1).abs() < 1e-4).all():
-            raise InputError("policy: the probabilities of a simulator's actions must sum to one")
-        return torch.searchsorted(chances, pick[:, None] * chances[:, -1:], right=True)[:, 0]
+        bounds = self._forward(observe(self._simulator, work.states.T.contiguous())).cumsum(0)
+        check_sums(bounds[-1])
+        return (bounds[:-1] <= pick * bounds[-1]).sum(0)
 
     def _step(self, work: Work, actions: torch.Tensor, noise: Noise) -> list[torch.Tensor]:
         return checked_step(self._simulator, work.states.T, actions, noise.generator)

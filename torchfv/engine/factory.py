@@ -26,7 +26,7 @@ def make_engine(
         policy.to(device)
     if not isinstance(system, Network):
         _refuse_numba(runtime, "a black-box simulator")
-        return TorchEngine(system, policy, BlackBoxDynamics(system, policy, device), runtime)
+        return TorchEngine(system, policy, BlackBoxDynamics(system, policy, device, runtime.threads), runtime)
     form = policy_form(system.model, policy)
     if device.type != "cpu":
         _refuse_numba(runtime, f"on device {device}")
@@ -41,7 +41,8 @@ def make_engine(
         return CompiledEngine(system, policy, form, runtime)
     if isinstance(form, NeuralRule):
         form = Called()
-    return TorchEngine(system, policy, NetworkDynamics(system.model, policy, form, device), runtime)
+    dynamics = NetworkDynamics(system.model, policy, form, device, runtime.threads)
+    return TorchEngine(system, policy, dynamics, runtime)
 
 
 def check_system(system: object) -> None:

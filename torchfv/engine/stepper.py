@@ -11,6 +11,12 @@ from torchfv.policies.call import probabilities
 from torchfv.runtime import Runtime
 
 
+def check_sums(sums: Tensor) -> None:
+    """Refuse probabilities of actions whose `sums` are further from one than rounding explains."""
+    if not ((sums - 1).abs() < 1e-4).all():
+        raise InputError("policy: the probabilities of a simulator's actions must sum to one")
+
+
 class Stepper:
     """Takes and returns tensors on the CPU, runs on the runtime's device, and counts the events."""
 
@@ -24,8 +30,7 @@ class Stepper:
     def chances(self, states: Tensor) -> Tensor:
         """`[batch, action]`: the policy's probabilities in `states`."""
         chances = probabilities(self._policy, observe(self.simulator, states), self.simulator.num_actions)
-        if not ((chances.sum(1) - 1).abs() < 1e-4).all():
-            raise InputError("policy: the probabilities of a simulator's actions must sum to one")
+        check_sums(chances.sum(1))
         return chances
 
     def draw(self, chances: Tensor) -> Tensor:

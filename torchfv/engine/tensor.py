@@ -36,12 +36,8 @@ class TorchEngine:
         dynamics: NetworkDynamics | BlackBoxDynamics,
         runtime: Runtime,
     ) -> None:
-        self.system, self.policy, self.columns, self.initial = (
-            system,
-            policy,
-            dynamics.columns,
-            dynamics.initial,
-        )
+        self.system, self.policy = system, policy
+        self.columns, self.initial = dynamics.columns, dynamics.initial
         self._dynamics, self._device, self._runtime = dynamics, dynamics.device, runtime
 
     def spread(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
@@ -119,8 +115,7 @@ class TorchEngine:
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        """On one thread: steps are too short for a second to help, and on a busy machine the threads' waiting
-        for each other at every call makes a run fifty times slower."""
+        """Without gradients, and without torch's own threads; `torchfv.engine.forward` says why."""
         before = torch.get_num_threads()
         torch.set_num_threads(1)
         try:
