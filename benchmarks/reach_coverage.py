@@ -1,6 +1,6 @@
 """How often the intervals of `reach` cover the exact answer.
 
-python -m benchmarks.reach_coverage [--seeds 40] [WORD ...]        (only the rows that hold such a word)
+python -m benchmarks.reach_coverage [--seeds 24] [WORD ...]        (only the rows that hold such a word)
 """
 
 import argparse
@@ -86,7 +86,7 @@ def row(system: torchfv.Network, horizon: float | None, seeds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--seeds", type=int, default=24)
     parser.add_argument("words", nargs="*", default=[""])
     options = parser.parse_args()
     print("| target | horizon | exact | converged | cover | worst error, in half-widths | CPU seconds |")
