@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,7 +15,7 @@ from torchfv.arrays import Bools, Floats, Ints
 from torchfv.engine.columns import Columns
 from torchfv.engine.dependencies import Dependencies, dependencies, may_be_sparse, moves_read_by
 from torchfv.engine.interface import Branches, Gap, Step
-from torchfv.engine.kernels import couple, jumps, sparse_walk, walk
+from torchfv.engine.kernels import chains, couple, crowd, jumps, sparse_walk
 from torchfv.engine.kernels.lanes import LANES
 from torchfv.engine.kernels.sampling import Job
 from torchfv.engine.policy_code import PolicyForm
@@ -31,6 +32,8 @@ from torchfv.runtime import Item, Outcome, Runtime
 _PAIRS_PER_TASK = 32 * LANES
 _FEW_MOVES = 64
 """An event takes about a nanosecond for each move."""
+_CROWD_NUMBERS = 2**15
+"""In the rows of a crowd of excursions. A larger one is more evenly spread, but leaves the second cache."""
 
 
 class CompiledEngine:
@@ -47,9 +50,11 @@ class CompiledEngine:
         self._program = functools.cache(functools.partial(translate, self._model, form))
         self._scored = functools.lru_cache(64)(functools.partial(_scored_moves, self._program))
         self.fast = not isinstance(form, NeuralRule) and len(self._model.moves) <= _FEW_MOVES
-        # A kept visit costs about two events a move. With one counter the strata make a small sample exact.
+        # A kept visit costs about two events a move.
         moves = max(len(self._model.moves), 1)
-        self.sampled = 0.008 if len(self.initial) == 1 else float(np.clip(0.4 / moves, 0.002, 0.06))
+        self.sampled = float(np.clip(0.4 / moves, 0.002, 0.06))
+        # No ratio of round rates equals this, so the ways of adding up the rates agree on which are below it.
+        self._unlikely = min(math.exp(-4), math.exp(-1) / moves)
 
     @functools.cached_property
     def _sparse(self) -> tuple[Program, Dependencies] | None:
@@ -83,21 +88,26 @@ class CompiledEngine:
             int(one.samples),
             float(one.sampling),
             int(one.seed),
+            self._unlikely,
         )
         rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
-        arguments, scored = (score, job, rows, weights, self._runtime.alarm), self._scored(band.score)
+        arguments, scored = (job, rows, self._runtime.alarm), self._scored(band.score)
+        moves = np.flatnonzero(scored)
         if self._sparse and not len(starts.marks):
             sparse, graph = self._sparse
-            sums, sample, ends, events = self._call(sparse_walk.walk, sparse, *arguments, graph, scored)
+            walked = self._call(sparse_walk.walk, sparse, *arguments, score, weights, graph, scored)
+        elif band.score is None:
+            walked = self._call(chains.walk, program, *arguments)
         else:
-            sums, sample, ends, events = self._call(walk.walk, program, *arguments)
+            most = max(_CROWD_NUMBERS // len(rows) // LANES, 1) * LANES
+            walked = self._call(crowd.walk, program, *arguments, score, weights, moves, most)
+        sums, sample, exits, drawn, ends, events = walked
         scale = float(weights.sum()) / one.excursions if one.excursions else 1.0
-        sample = np.ascontiguousarray(sample)
         prices = (
             np.zeros(len(program.tallies)) if band.prices is None else band.prices @ program.to_columns[:, 1:]
         )
         worth, exits = self._call(
-            jumps.expand, program, score, job.ceiling, sample, scale, prices, np.flatnonzero(scored)
+            jumps.expand, program, score, job.ceiling, job.unlikely, sample, exits, drawn, scale, prices, moves
         )
         self._runtime.spend(events)
         return Trace(
@@ -108,6 +118,7 @@ class CompiledEngine:
             exits=Particles(exits[:-1], exits[-1], counters),
             ends=Particles(ends, np.full(ends.shape[1], scale), counters),
             events=events,
+            drawn=drawn,
         )
 
     def step(self, states: Floats, seed: int, forced: float = 0.0) -> Step:
@@ -121,7 +132,10 @@ class CompiledEngine:
         visits, prices = np.ones((len(states) + 3, size)), np.zeros(len(program.tallies))
         moves = np.arange(len(self._model.moves))
         visits[1], visits[2:-1] = np.arange(size), states
-        _, exits = self._call(jumps.expand, program, score_code(None), -np.inf, visits, 1.0, prices, moves)
+        none = np.zeros((len(visits), 0))
+        _, exits = self._call(
+            jumps.expand, program, score_code(None), -np.inf, np.inf, visits, none, 0, 1.0, prices, moves
+        )
         return Branches(exits[1].astype(np.int64), exits[2:-1], exits[-1], self.step(states, 0).totals)
 
     def couple(

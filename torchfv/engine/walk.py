@@ -109,8 +109,10 @@ class Trace:
     values: Floats
     """`[visit]`: the totals that each stands for, at the band's prices."""
     exits: Particles
-    """The arrivals at or above the ceiling. In a network they are all the jumps that the sampled visits could
-    make, weighted by their chances, so a jump of probability 1e-12 is counted without being drawn."""
+    """The arrivals at or above the ceiling. Those by a network's unlikely jumps are *listed*: they are all
+    that the sampled visits could make, weighted by their chances, so a jump of 1e-12 is counted undrawn."""
     ends: Particles
     """The chains after their last step, or the excursions that were given up."""
     events: int
+    drawn: int = 0
+    """The first so many exits are known to be drawn, and so do not depend on the size of the sample."""

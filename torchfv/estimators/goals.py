@@ -34,6 +34,11 @@ class Goals:
     def columns(self) -> list[int]:
         return self.required + self.secondary
 
+    @property
+    def leading(self) -> list[int]:
+        """The required totals, or the secondary ones if none is required. They come first in `columns`."""
+        return self.required or self.secondary
+
     def prices(self, totals: Floats) -> Floats:
         """`[column]`: prices at which each required total is worth one, and the others one between them."""
         shares = np.zeros(len(totals))

@@ -3,25 +3,35 @@
 import numpy as np
 
 from torchfv.arrays import Floats, Ints
-from torchfv.engine.kernels.lanes import LANES, copy, inlined, inner, kernel, run, uniform, workspace
-from torchfv.engine.kernels.moves import find_rates, fire_all
+from torchfv.engine.kernels.lanes import LANES, copy, inner, kernel, uniform, workspace
+from torchfv.engine.kernels.moves import find_rates, fire_all, try_move, undo_move
+from torchfv.engine.kernels.sampling import record, resized
 from torchfv.engine.program import GAP, HOLD, PICK, SCORE, SCRATCH, STATE, TOTAL, UNLIKELY, Code, Program
 
 
 @kernel
 def expand(
-    program: Program, score: Code, ceiling: float, visits: Floats, scale: float, prices: Floats, moves: Ints
+    program: Program,
+    score: Code,
+    ceiling: float,
+    unlikely: float,
+    visits: Floats,
+    exits: Floats,
+    found: int,
+    scale: float,
+    prices: Floats,
+    moves: Ints,
 ) -> tuple:
-    """Return the weight, time and value of each visit, and the jumps from them that reach `ceiling`.
+    """Return the weight, time and value of each visit, and the `exits`: those `found`, then those listed.
 
-    `visits` and the jumps are packed particles with their weights as a last row; `scale` multiplies those.
-    The value is the sum of the tallies at their `prices`. Only the listed `moves` are tried.
+    The listed ones are the jumps from the visits that reach `ceiling` by one of `moves`, with a chance below
+    `unlikely`. Visits and exits are packed particles with their weights as a last row; `scale` multiplies
+    those. The value is the sum of the tallies at their `prices`.
     """
     carried, size = len(visits) - 1, visits.shape[1]
-    w, after = workspace(program.height), workspace(SCORE + carried)
-    worth = np.zeros((3, size))
-    exits = np.empty((carried + 1, size + LANES))
-    found = 0
+    w, after, worth = workspace(program.height), workspace(SCORE + carried), np.zeros((3, size))
+    for place in range(found):
+        exits[carried, place] *= scale
     for first in range(0, size, LANES):
         n = min(LANES, size - first)
         copy(visits, 0, first, w, SCORE, 0, carried, n)
@@ -39,48 +49,30 @@ def expand(
         copy(w, SCORE, 0, after, SCORE, 0, carried, n)
         for move in moves:
             if found + n > exits.shape[1]:
-                grown = np.empty((carried + 1, 2 * exits.shape[1]))
-                copy(exits, 0, 0, grown, 0, 0, carried + 1, found)
-                exits = grown
-            found = _collect(program, score, move, ceiling, exits, found, w, after, n)
-    return worth, exits[:, :found]
+                exits = resized(exits, found, 2 * found + n)
+            if _weigh(program.moves + move, unlikely, w, n):
+                try_move(program.updates, move, score, w, after, n)
+                found = _collect(ceiling, exits, found, w, after, n)
+                undo_move(program.updates, move, w, after, n)
+    return worth, resized(exits, found, found)
 
 
-@inlined
-def _collect(
-    program: Program,
-    score: Code,
-    move: int,
-    ceiling: float,
-    exits: Floats,
-    found: int,
-    w: Floats,
-    after: Floats,
-    n: int,
-) -> int:
-    """Make one move in `after`, a copy of the particles; list those that reach the ceiling, and undo it."""
-    rate, carried, (firsts, rows, amounts) = program.moves + move, len(exits) - 1, program.updates
-    possible, crossing = 0, 0
+@inner
+def _weigh(rate: int, unlikely: float, w: Floats, n: int) -> int:
+    """Put in GAP the flow along a move from each lane where it is unlikely, and count those lanes."""
+    lanes = 0
     for i in range(n):
-        possible += w[rate, i] > 0
-    if not possible:
-        return found
-    for entry in range(firsts[move], firsts[move + 1]):
-        row, source = np.uint64(rows[entry, 0]), np.uint64(rows[entry, 1])
-        for i in range(n):
-            after[row, i] += amounts[entry] * w[source, i]
-    run(score, after, n)
+        w[GAP, i] = flow = w[rate, i] * w[HOLD, i] if w[rate, i] < unlikely * w[TOTAL, i] else 0.0
+        lanes += flow > 0
+    return lanes
+
+
+@inner
+def _collect(ceiling: float, exits: Floats, found: int, w: Floats, after: Floats, n: int) -> int:
     for i in range(n):
-        crossing += after[SCORE, i] >= ceiling
-    for i in range(n if crossing else 0):
-        weight = w[rate, i] * w[HOLD, i]
-        if (after[SCORE, i] >= ceiling) & (weight > 0):
-            for part in range(carried):
-                exits[part, found] = after[SCORE + part, i]
-            exits[carried, found] = weight
+        if (after[SCORE, i] >= ceiling) & (w[GAP, i] > 0):
+            record(after, SCORE, i, w[GAP, i], exits, found)
             found += 1
-    for entry in range(firsts[move], firsts[move + 1]):
-        copy(w, rows[entry, 0], 0, after, rows[entry, 0], 0, 1, n)
     return found
 
 
@@ -90,7 +82,7 @@ def step(program: Program, states: Floats, seed: int, forced: float) -> tuple[Fl
     counters, size = states.shape
     w = workspace(program.height)
     after, sums = np.empty((counters, size)), np.empty((1 + len(program.tallies), size))
-    weights = np.ones(size)
+    weights, order = np.ones(size), np.arange(len(program.updates.firsts) - 1)
     for first in range(0, size, LANES):
         n = min(LANES, size - first)
         copy(states, 0, first, w, STATE, 0, counters, n)
@@ -103,7 +95,7 @@ def step(program: Program, states: Floats, seed: int, forced: float) -> tuple[Fl
                 sums[1 + tally, np.uint64(first + i)] = w[program.tallies[tally], i] * w[HOLD, i]
         if forced:
             _force(program, forced, weights[first:], w, n)
-        fire_all(program.updates, program.moves, w, n)
+        fire_all(program.updates, program.moves, order, w, n)
         copy(w, STATE, 0, after, 0, first, counters, n)
     return after, sums, weights
 

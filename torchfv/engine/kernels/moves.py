@@ -1,14 +1,15 @@
-"""Compiled passes that find the rates of a network's moves, and make the one that was picked.
+"""Compiled passes that find the rates of a network's moves, tally the stay, and make a move.
 
 A call copies every field of its arguments, so what takes a whole `Program` in the inner loop is inlined.
 """
 
 import numpy as np
 
-from torchfv.arrays import Floats
-from torchfv.engine.kernels.lanes import inlined, inner, run_lines
+from torchfv.arrays import Floats, Ints
+from torchfv.engine.kernels.lanes import copy, inlined, inner, run, run_lines
 from torchfv.engine.kernels.perceptron import forward
-from torchfv.engine.program import ONE, PICK, STATE, Fault, Program, Updates
+from torchfv.engine.kernels.vectors import WIDTH, add_products
+from torchfv.engine.program import HOLD, ONE, PICK, SCORE, STATE, TOTAL, Code, Fault, Program, Updates
 
 
 @inlined
@@ -33,6 +34,51 @@ def check(program: Program, w: Floats, n: int) -> None:
                 for counter in range(program.counters):
                     program.faulty[counter] = w[STATE + counter, i]
                 raise Fault
+
+
+@inner
+def tally_stay(tallies: Ints, ceiling: float, sums: Floats, w: Floats, n: int) -> None:
+    """Add the mean stay in the present state, and what accrues in it, for the lanes below the ceiling."""
+    for i in range(n):
+        total = w[TOTAL, i]
+        w[HOLD, i] = (1.0 if w[SCORE, i] < ceiling else 0.0) / (total if total > 0 else 1.0)
+    blocks = (n + WIDTH - 1) // WIDTH
+    for i in range(n, blocks * WIDTH):
+        w[HOLD, i] = 0.0
+    add_products(sums, 0, w, (ONE,), HOLD, blocks)
+    whole = len(tallies) // 3 * 3  # Three sums at a time fill the registers of AVX2.
+    for at in range(0, whole, 3):
+        add_products(sums, 1 + at, w, (tallies[at], tallies[at + 1], tallies[at + 2]), HOLD, blocks)
+    if len(tallies) == whole + 1:
+        add_products(sums, 1 + whole, w, (tallies[whole],), HOLD, blocks)
+    elif len(tallies) == whole + 2:
+        add_products(sums, 1 + whole, w, (tallies[whole], tallies[whole + 1]), HOLD, blocks)
+
+
+@inlined
+def mark_stay(program: Program, w: Floats, n: int) -> None:
+    """Add to the marks the derivative of the log holding time. A move adds that of its own log rate."""
+    for mark in range(len(program.drifts)):
+        row, drift = np.uint64(STATE + program.counters + mark), np.uint64(program.drifts[mark])
+        for i in range(n):
+            w[row, i] -= w[drift, i] / max(w[TOTAL, i], 1e-300)
+
+
+@inner
+def try_move(updates: Updates, move: int, score: Code, w: Floats, after: Floats, n: int) -> None:
+    """Make a move in every lane of `after`, a copy of the particles in `w`, and score where it leads."""
+    for entry in range(updates.firsts[move], updates.firsts[move + 1]):
+        row, source = np.uint64(updates.rows[entry, 0]), np.uint64(updates.rows[entry, 1])
+        for i in range(n):
+            after[row, i] += updates.amounts[entry] * w[source, i]
+    run(score, after, n)
+
+
+@inner
+def undo_move(updates: Updates, move: int, w: Floats, after: Floats, n: int) -> None:
+    """Make `after` a copy again."""
+    for entry in range(updates.firsts[move], updates.firsts[move + 1]):
+        copy(w, updates.rows[entry, 0], 0, after, updates.rows[entry, 0], 0, 1, n)
 
 
 @inlined
@@ -60,22 +106,22 @@ def fire(updates: Updates, move: int, rate: int, span: int, w: Floats, n: int) -
 
 
 @inner
-def fire_all(updates: Updates, first: int, w: Floats, n: int) -> None:
-    """Make the move that PICK falls in, given the rates in the rows from `first`.
+def fire_all(updates: Updates, first: int, order: Ints, w: Floats, n: int) -> None:
+    """Make the move that PICK falls in, given the rates in the rows from `first` and the moves' `order`.
 
     Two moves in a row that each add a constant to one counter, as arrivals and departures do, share a pass.
     """
-    move, moves = 0, len(updates.firsts) - 1
-    while move < moves:
-        one = updates.firsts[move]
-        paired = move + 1 < moves and updates.firsts[move + 2] == one + 2
-        if not (paired and updates.rows[one, 1] == ONE and updates.rows[one + 1, 1] == ONE):
+    place = 0
+    while place < len(order):
+        move = order[place]
+        if not (place + 1 < len(order) and _plain(updates, move) and _plain(updates, order[place + 1])):
             fire(updates, move, first + move, first + move, w, n)
-            move += 1
+            place += 1
             continue
-        r, s = np.uint64(first + move), np.uint64(first + move + 1)
-        x, y = np.uint64(updates.rows[one, 0]), np.uint64(updates.rows[one + 1, 0])
-        dx, dy = updates.amounts[one], updates.amounts[one + 1]
+        r, s = np.uint64(first + move), np.uint64(first + order[place + 1])
+        one, two = updates.firsts[move], updates.firsts[order[place + 1]]
+        x, y = np.uint64(updates.rows[one, 0]), np.uint64(updates.rows[two, 0])
+        dx, dy = updates.amounts[one], updates.amounts[two]
         if x == y:
             for i in range(n):
                 pick = w[PICK, i]
@@ -89,4 +135,10 @@ def fire_all(updates: Updates, first: int, w: Floats, n: int) -> None:
                 w[PICK, i] = left = rest - w[s, i]
                 w[x, i] += dx if (pick >= 0) & (rest < 0) else 0.0
                 w[y, i] += dy if (rest >= 0) & (left < 0) else 0.0
-        move += 2
+        place += 2
+
+
+@inlined
+def _plain(updates: Updates, move: int) -> bool:
+    entry = updates.firsts[move]
+    return updates.firsts[move + 1] == entry + 1 and updates.rows[entry, 1] == ONE

@@ -3,22 +3,21 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torchfv.arrays import Floats, Ints
-from torchfv.engine.kernels.lanes import LANES, inner, kernel, uniform
-from torchfv.engine.program import ORIGIN, SCORE
-from torchfv.engine.walk import BACKGROUND, STRATA, STRATA_BELOW
+from torchfv.arrays import Floats
+from torchfv.engine.kernels.lanes import copy, inlined, inner, kernel
+from torchfv.engine.program import SCORE, STATE
+from torchfv.engine.walk import BACKGROUND
 
-FAR = 1e300
+Ranks = NDArray[np.uint32]
 
-
-class Strata(NamedTuple):
-    """Each stratum's steps are counted, and one in every `strides` of them is sampled."""
-
-    counts: Ints
-    due: Floats
-    strides: Floats
-    lanes: Ints
+MOST_BINS = 4096
+"""Of a crowd. Its states then seldom share one, and the counts stay in the first cache."""
+_KINDS = 16
+"""The bins for each range of scores. States of one score may have quite different jumps."""
+_PLASTIC = 1.324717957244746
+"""The root of x^3 = x + 1. Sums of its powers spread the points of a lattice evenly over a circle."""
 
 
 class Job(NamedTuple):
@@ -32,56 +31,118 @@ class Job(NamedTuple):
     samples: int
     sampling: float
     seed: int
+    unlikely: float
+    """A jump of a lower chance counts as an exit where it is listed from a sampled visit, and not drawn."""
 
 
-@kernel
-def make_strata(job: Job, phase: float) -> Strata:
-    strides, due = np.empty(STRATA), np.empty(STRATA)
-    for stratum in range(STRATA):
-        near = (stratum + 0.5) / STRATA_BELOW
-        chance = job.sampling * (BACKGROUND + near**4 if job.edge else 1.0)
-        sampled = job.samples > 0 and chance > 0 and stratum < STRATA_BELOW
-        strides[stratum] = 1 / min(chance, 1.0) if sampled else FAR
-        due[stratum] = phase * strides[stratum] - 1 if sampled else FAR
-    return Strata(np.zeros(STRATA, np.int64), due, strides, np.zeros((3, LANES), np.int64))
-
-
-@kernel
-def make_pool(starts: Floats, weights: Floats, job: Job, shift: float) -> Floats:
-    """Resample the starts to equal weights, in random order, and repeat the head so that slices can wrap."""
-    if not job.excursions:
-        return np.empty((0, 0))
-    size = max(min(job.excursions, 2 * len(weights)), LANES)
-    total = 0.0
-    for weight in weights:
-        total += weight
-    chosen = np.empty(size + LANES, np.uint64)
-    index, reached, seed = 0, weights[0], ~np.uint64(job.seed)
-    for slot in range(size):
-        while reached < (slot + shift) * (total / size) and index + 1 < len(weights):
-            index += 1
-            reached += weights[index]
-        other = int(uniform(seed, slot) * (slot + 1))
-        chosen[slot] = chosen[other]
-        chosen[other] = index
-    for slot in range(LANES):
-        chosen[size + slot] = chosen[slot]
-    pool = np.empty((len(starts), size + LANES))
-    for row in range(len(starts)):
-        for slot in range(size + LANES):
-            pool[row, slot] = chosen[slot] if row == ORIGIN - SCORE else starts[row, chosen[slot]]
-    return pool
+@inlined
+def visit_chance(job: Job, sampling: float, score: float) -> float:
+    """The chance of keeping a visit."""
+    near = max((score - job.ceiling) * (1 / job.edge) + 1, 0.0)
+    chance = sampling * (BACKGROUND + (near * near) * (near * near) if job.edge else 1.0)
+    return min(chance, 1.0) if score < job.ceiling else 0.0
 
 
 @inner
-def halve(sample: Floats, kept: int, strata: Strata, coin: float) -> int:
-    """Keep every other visit, so far and from now on, at twice the weight."""
+def rank(rows: Floats, counters: int, n: int, keys: Floats, counts: Ranks, ranks: Ranks) -> None:
+    """Put in `ranks[0]` the places of the first `n` particles: by score, roughly, and equal states together.
+
+    It is a counting sort, and the other arrays are its room to work in.
+    """
+    low = high = _ordered(rows[0, 0])
+    for i in range(n):
+        low, high = min(low, _ordered(rows[0, i])), max(high, _ordered(rows[0, i]))
+        keys[i] = 0.0
+    turn = 1.0
+    for row in range(STATE - SCORE, STATE - SCORE + counters):
+        turn = (turn * _PLASTIC + 1 / _PLASTIC) % 1
+        for i in range(n):
+            keys[i] += turn * rows[row, i]
+    kinds = min(max(n // 64, 1), _KINDS)
+    least, ranges = _unordered(low), min(n // 2 + 1, MOST_BINS) // kinds
+    slope, bins = (ranges - 1) / max(_unordered(high) - least, 1e-300), ranges * kinds
+    for i in range(n):
+        key = np.floor((rows[0, i] - least) * slope) + (keys[i] - np.floor(keys[i]))
+        ranks[1, i] = np.int32(min(max(key * kinds, 0.0), bins - 1.0))
+    for one in range(bins):
+        counts[one] = 0
+    for i in range(n):
+        own = ranks[1, i]
+        ranks[0, i] = counts[own]
+        counts[own] += 1
+    before = np.uint32(0)
+    for one in range(bins):
+        counts[one], before = before, before + counts[one]
+    for i in range(n):
+        ranks[0, i] += counts[ranks[1, i]]
+
+
+@inlined
+def _ordered(x: float) -> int:
+    """An integer that compares as `x` does. LLVM vectorises the least of many integers, but not of floats."""
+    bits = np.float64(x).view(np.int64)
+    return bits ^ ((bits >> 63) & (2**63 - 1))
+
+
+@inlined
+def _unordered(key: int) -> float:
+    return np.int64(key ^ ((key >> 63) & (2**63 - 1))).view(np.float64)
+
+
+@kernel
+def draw_starts(starts: Floats, weights: Floats, counters: int, excursions: int, shift: float) -> Ranks:
+    """The start of each excursion, by systematic resampling in order of score."""
+    size = len(weights)
+    ranks, chosen = np.empty((2, size), np.uint32), np.empty(excursions + 1, np.uint32)
+    rank(starts, counters, size, np.empty(size), np.empty(MOST_BINS, np.uint32), ranks)
+    total = 0.0
+    for start in range(size):
+        ranks[1, ranks[0, start]] = start
+        total += weights[start]
+    for slot in range(len(chosen)):
+        chosen[slot] = 0
+    # Each start marks the first slot that could be its own, so no branch depends on a weight.
+    reached, scale = shift, excursions / total
+    for place in range(size):
+        chosen[np.uint64(min(int(reached), excursions))] = place
+        reached += weights[ranks[1, place]] * scale
+    latest = np.uint32(0)
+    for slot in range(excursions):
+        latest = max(latest, chosen[slot])
+        chosen[slot] = ranks[1, latest]
+    return chosen[:excursions]
+
+
+@inner
+def halve(sample: Floats, kept: int, coin: float) -> int:
+    """Keep every other visit, at twice the weight."""
     first = int(2 * coin)
     left = (kept - first + 1) // 2
     for row in range(len(sample)):
         for i in range(left):
             sample[row, i] = sample[row, first + 2 * i] * (2 if row == len(sample) - 1 else 1)
-    for stratum in range(STRATA_BELOW):
-        strata.due[stratum] += strata.strides[stratum] * (int(4 * coin) % 2)
-        strata.strides[stratum] *= 2
     return left
+
+
+@inlined
+def record(w: Floats, first: int, lane: int, weight: float, listing: Floats, place: int) -> None:
+    """Put a particle, whose rows begin at `first`, in a `listing` that has the weights as its last row."""
+    for row in range(len(listing) - 1):
+        listing[row, np.uint64(place)] = w[first + row, np.uint64(lane)]
+    listing[len(listing) - 1, np.uint64(place)] = weight
+
+
+@inlined
+def record_lanes(w: Floats, lanes: Ranks, count: int, listing: Floats, place: int) -> None:
+    """The same for the first `count` of some `lanes` of a work matrix, less their weights."""
+    for row in range(len(listing) - 1):
+        for entry in range(count):
+            listing[row, np.uint64(place + entry)] = w[SCORE + row, lanes[entry]]
+
+
+@kernel
+def resized(listing: Floats, used: int, room: int) -> Floats:
+    """A copy of the `used` columns of a `listing`, with `room` for so many in all."""
+    other = np.empty((len(listing), room))
+    copy(listing, 0, 0, other, 0, 0, len(listing), used)
+    return other

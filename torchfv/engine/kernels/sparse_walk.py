@@ -9,11 +9,10 @@ import numpy as np
 
 from torchfv.arrays import Bools, Floats
 from torchfv.engine.dependencies import Dependencies
-from torchfv.engine.kernels.lanes import LANES, copy, inlined, kernel, run, run_line, uniform
+from torchfv.engine.kernels.lanes import copy, inlined, kernel, run, run_line, uniform
 from torchfv.engine.kernels.moves import check
-from torchfv.engine.kernels.sampling import Job, halve, make_pool, make_strata
+from torchfv.engine.kernels.sampling import Job, draw_starts, halve, record, resized, visit_chance
 from torchfv.engine.program import ONE, ORIGIN, SCORE, Code, Program
-from torchfv.engine.walk import STRATA, STRATA_BELOW
 
 _VALUE, _SINCE, _SINCE_REST = range(3)
 """A tally's present value, and the time at which it took it. A time is the sum of two floats, so that a
@@ -25,15 +24,15 @@ _NEXT = np.uint64(1)
 @kernel
 def walk(
     program: Program,
-    score: Code,
     job: Job,
     starts: Floats,
-    weights: Floats,
     alarm: Bools,
+    score: Code,
+    weights: Floats,
     graph: Dependencies,
     scored: Bools,
 ) -> tuple:
-    """As `kernels.walk.walk`, given the program's `graph` and the moves that are `scored` `[move]`."""
+    """As `kernels.crowd.walk`, given the program's `graph` and the moves that are `scored` `[move]`."""
     carried, seed, moves = len(starts), np.uint64(job.seed), len(scored)
     w = np.ones((program.height, 1))
     sums, open_tallies = np.zeros((1 + len(program.tallies), 1)), np.zeros((len(program.tallies), 3))
@@ -41,17 +40,16 @@ def walk(
     while leaves < moves:
         leaves *= 4
     tree = np.zeros(2 * leaves)
-    sample = np.empty((carried + 1, job.samples + LANES))
-    pool, strata = make_pool(starts, weights, job, uniform(seed, -1)), make_strata(job, uniform(seed, -2))
+    sample, exits = np.empty((carried + 1, job.samples + 1)), np.empty((carried + 1, 64))
+    queue = draw_starts(starts, weights, program.counters, job.excursions, uniform(seed, -1))
     ends = np.empty((carried, 1 if job.excursions else len(weights)))
-    kept, ended, events = 0, 0, 0
+    kept, found, ended, events = 0, 0, 0, 0
+    sampling, due = job.sampling if job.samples else 0.0, uniform(seed, -2)
     for particle in range(job.excursions or len(weights)):
-        if job.excursions:
-            copy(pool, 0, particle % (pool.shape[1] - LANES), w, SCORE, 0, carried, 1)
-        else:
-            copy(starts, 0, particle, w, SCORE, 0, carried, 1)
-            w[ORIGIN, 0] = particle
-            run(score, w, 1)
+        start = np.int64(queue[particle]) if job.excursions else particle
+        copy(starts, 0, start, w, SCORE, 0, carried, 1)
+        w[ORIGIN, 0] = start
+        run(score, w, 1)
         _begin(program, moves, tree, open_tallies, w)
         clock, rest, patience = 0.0, 0.0, job.steps
         while patience and not alarm[0]:
@@ -61,23 +59,26 @@ def walk(
                 later = clock + hold
                 taken = later - clock
                 clock, rest = later, rest + ((clock - (later - taken)) + (hold - taken))
-                near = (height - job.ceiling) * (STRATA_BELOW / job.edge) + STRATA_BELOW if job.edge else 0.0
-                stratum = int(min(max(near, 0.0), STRATA - 1.0))
-                if strata.due[stratum] < strata.counts[stratum]:
-                    copy(w, SCORE, 0, sample, 0, kept, carried, 1)
-                    sample[carried, kept], kept = strata.strides[stratum], kept + 1
-                    strata.due[stratum] += strata.strides[stratum]
-                    while kept > job.samples:
-                        kept = halve(sample, kept, strata, uniform(seed, -4 - events - kept))
-                strata.counts[stratum] += 1
+                chance = visit_chance(job, sampling, height)
+                due -= chance
+                if due < 0:
+                    record(w, SCORE, 0, 1 / chance, sample, kept)
+                    kept, due = kept + 1, due + 1
+                    if kept > job.samples:
+                        kept, sampling = halve(sample, kept, uniform(seed, -3 - events)), sampling / 2
             leaf = _pick(tree, uniform(seed, events) * total)
             if tree[leaf] > 0:  # Rounding may miss every move, once in about 1e16 draws.
-                move = leaf - np.uint64(leaves)
+                move, likely = leaf - np.uint64(leaves), tree[leaf] >= job.unlikely * total
                 _make(program, graph, move, tree, w)
                 for entry in range(graph.tallies.firsts[move], graph.tallies.firsts[move + _NEXT]):
                     _settle(program, graph.tallies.entries[entry], clock, rest, open_tallies, sums, w)
                 if scored[move]:
                     run(score, w, 1)
+                    if likely and height < job.ceiling <= w[SCORE, 0]:
+                        if found == exits.shape[1]:
+                            exits = resized(exits, found, 2 * found)
+                        record(w, SCORE, 0, 1.0, exits, found)
+                        found += 1
             events, patience = events + 1, patience - 1
             if job.excursions and w[SCORE, 0] < job.floor:
                 break
@@ -89,7 +90,7 @@ def walk(
             ended += 1
             if job.excursions:
                 break
-    return sums, sample[:, :kept], ends[:, :ended], events
+    return sums, resized(sample, kept, kept), exits, found, ends[:, :ended], events
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Sums of products in vector registers. Left to itself, LLVM vectorises one only by reordering it."""
+"""Vector code that LLVM does not find by itself: sums of products in a fixed order, and flags as bits."""
 
 from typing import Any
 
@@ -11,6 +11,8 @@ from torchfv.engine.program import UNITS
 
 WIDTH = 16
 """The lanes in a vector: enough to hide the latency of an addition."""
+FLAGS = 64
+"""The bits in a word."""
 
 
 def _add_products(_: Any, sums: Any, first: Any, w: Any, rows: Any, factor: Any, blocks: Any) -> Any:
@@ -61,16 +63,33 @@ def _weigh_inputs(_: Any, weights: Any, place: Any, units: Any, source: Any, tar
     return types.none(weights, types.intp, units, types.intp, types.intp, types.intp), generate
 
 
+def _pack_flags(_: Any, flags: Any, first: Any) -> Any:
+    """A word with a bit for each of the `FLAGS` flags from `first`, the first as the lowest."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _Place(context, builder, signature, args, 0, 1, FLAGS).vector(0)
+        return builder.bitcast(builder.icmp_unsigned("!=", vector, vector.type(None)), ir.IntType(FLAGS))
+
+    return types.uint64(flags, types.intp), generate
+
+
+def _lowest_bit(_: Any, word: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return types.int64(types.uint64), lambda _, builder, __, args: builder.cttz(args[0], cgutils.true_bit)
+
+
 class _Place:
     """The memory that starts at `args[array][args[index]]`, for the code that an intrinsic generates."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Any, array: int, index: int) -> None:
+    def __init__(
+        self, context: Any, builder: Any, signature: Any, args: Any, array: int, index: int, width: int = WIDTH
+    ) -> None:
         kind, self._builder = signature.args[array], builder
         indices = [args[index], args[index].type(0)][: kind.ndim]
         data = context.make_array(kind)(context, builder, args[array])
         self._first = cgutils.get_item_pointer(context, builder, kind, data, indices)
-        self._number, self._align = context.get_data_type(kind.dtype), kind.dtype.bitwidth // 8
-        self._vector = ir.VectorType(self._number, WIDTH)
+        self._number = context.get_data_type(kind.dtype)
+        self._vector, self._align = ir.VectorType(self._number, width), context.get_abi_sizeof(self._number)
 
     def vector(self, index: Any) -> Any:
         return self._builder.load(self._address(self._vector, index), align=self._align, typ=self._vector)
@@ -94,3 +113,5 @@ class _Place:
 
 add_products: Any = intrinsic(_add_products)
 weigh_inputs: Any = intrinsic(_weigh_inputs)
+pack_flags: Any = intrinsic(_pack_flags)
+lowest_bit: Any = intrinsic(_lowest_bit)

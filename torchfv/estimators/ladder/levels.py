@@ -29,6 +29,8 @@ _OVERSHOOT = 1e-12
 _LONG, _MOST_SLOW_BOOST = 12, 16
 """A few excursions underrate a mean length above this, so such a rung is taken to be as slow as the burn-in.
 Beyond that factor, the pilot's trials are the better guide."""
+_MOST_WIDTHS, _LEAST_LISTED = 100, 0.05
+"""The first keeps a power in range. A sample of a twentieth of the full size takes no time to speak of."""
 _WINDOW_PARTS = 6
 """Excursions are given up after this part of a burn-in window, which is about one correlation time."""
 _FEWEST_EXITS, _MOST_BOOST = 30, 256
@@ -79,7 +81,7 @@ def place_levels(
         if behind or flow < rarest or len(rungs) == _MOST_RUNGS:
             break
         rung = _measured(Rung(floor=rung.ceiling), rung.length if len(rungs) > 1 else 10.0, effort)
-    rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0)
+    rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0, listed=_LEAST_LISTED)
     totals /= totals[:, TIME].sum() or 1.0
     masses = np.maximum(np.cumsum(totals[::-1, TIME])[::-1], RAREST)
     return Levels(replace(plan, rungs=tuple(rungs)), totals.sum(0), masses)
@@ -117,10 +119,17 @@ def _try_rung(
         rung = rung._replace(boost=4 * rung.boost)
         trace = run(rung, effort)
     if not len(trace.exits) and len(first.visits):  # by bad luck, or at the top?
-        trace = replace(trace, exits=_exits_of(engine, runtime, plan, rung, first.visits))
+        trace = replace(trace, exits=_exits_of(engine, runtime, plan, rung, first.visits), drawn=0)
     if rung.floor > -math.inf:
         rung = _measured(rung, trace.events / effort.walk(rung, starts, 0).excursions, effort)
-    return rung, trace
+    return rung._replace(listed=_listed(rung, trace)), trace
+
+
+def _listed(rung: Rung, trace: Trace) -> float:
+    """An exit counts for more the further it lands above the ceiling, as a rung's width is worth `RATIO`."""
+    widths = np.minimum((trace.exits.scores - rung.ceiling) / rung.edge, _MOST_WIDTHS)
+    worth = trace.exits.weights / RATIO**widths
+    return max(float(worth[trace.drawn :].sum() / worth.sum()), _LEAST_LISTED) if worth.any() else 1.0
 
 
 def _measured(rung: Rung, length: float, effort: Effort) -> Rung:

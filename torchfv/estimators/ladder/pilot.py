@@ -62,7 +62,7 @@ class Pilot:
 
     @property
     def _watched(self) -> list[int]:
-        return [column for column in self.goals.required or self.goals.secondary if self._totals[column]]
+        return [column for column in self.goals.leading if self._totals[column]]
 
     @property
     def prices(self) -> Floats:
@@ -81,7 +81,7 @@ class Pilot:
         scores = self._scores(guidance, retry)
         levels = self.levels(scores[0], self._events)
         if plain == math.inf and len(scores) == 1 and self._needs_no_trial(levels.plan):
-            return levels.plan, 2 * self._events
+            return levels.plan, self._events / 2
         best = self._best(levels, scores, guidance.fit)
         while _MEASURABLE_SPREAD < best.spread < math.inf and self._affords(best, 4):
             plan = balanced(best.levels.plan, best.effort, best.climbs, self.goals)[0]
@@ -129,9 +129,9 @@ class Pilot:
         return self._try(Levels(Plan(), totals, np.ones(1)), self.plain()[1]).variance
 
     def _needs_no_trial(self, plan: Plan) -> bool:
-        """With one counter there is no better score, and rungs that are all quick need no balancing."""
-        quick = all(rung.boost == 1 for rung in plan.rungs[1:]) and len(plan.rungs) > 1
-        return quick and len(self.engine.initial) == 1 and self.findings.exhaustive
+        """No score is better, and replicas that reach the precision are sound. A round then serves as well."""
+        sound = _FIRST_SPREAD * self._rel_error <= _SOUND_SPREAD
+        return sound and self.findings.exhaustive and len(plan.rungs) > 1
 
     def _best(self, levels: Levels, scores: list[Score], fit: bool) -> Trial:
         """Try `scores`, the first on `levels`. Fit from the better one and, if that stays poor, the other."""

@@ -30,6 +30,8 @@ class Rung(NamedTuple):
     """The share of steps that are sampled when `Walk.sampling` is one."""
     boost: float = 1.0
     """Its events, as a multiple of `Effort.events`."""
+    listed: float = 1.0
+    """The share of what it passes on that comes from its sample of visits, and not from drawn exits."""
 
 
 @dataclass(frozen=True)
@@ -102,5 +104,5 @@ class Effort:
         else:
             steps, excursions = self.patience, math.ceil(self.events * rung.boost / rung.length)
             events = excursions * rung.length
-        samples = int(min(max(self.sampled * events, self.least_samples), _MOST_SAMPLES))
+        samples = int(min(max(self.sampled * rung.listed * events, self.least_samples), _MOST_SAMPLES))
         return Walk(starts, seed, steps, excursions, 2 * samples, samples / (events * rung.density))

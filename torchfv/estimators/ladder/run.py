@@ -14,6 +14,8 @@ from torchfv.estimators.burn_in import CHAINS, Settled, settle
 from torchfv.estimators.exploration import explore
 from torchfv.estimators.exploration.structure import counter_names
 from torchfv.estimators.figures import summarise
+from torchfv.estimators.goals import Goals
+from torchfv.estimators.ladder.balance import balanced
 from torchfv.estimators.ladder.climb import climb
 from torchfv.estimators.ladder.guidance import Guidance
 from torchfv.estimators.ladder.pilot import Pilot
@@ -202,6 +204,8 @@ class _Run:
         self.tally.add(climbs, events, now.prices, runtime.rng)
         if marks:
             self.tally.add_slopes(engine, climbs, events)
+        if len(self.plan.rungs) > 1:
+            self.plan = balanced(self.plan, effort, climbs, Goals.of(engine))[0]
 
     def _marked(self, marks: int, copies: int) -> list[Particles]:
         """So many `copies` of each chain, whose marks look back a whole window."""
