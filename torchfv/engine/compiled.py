@@ -41,7 +41,7 @@ class CompiledEngine:
 
     system: Network | Simulator
     compiled = True
-    chains = LANES
+    chains = 2 * LANES
     patience = 2**20
 
     def __init__(self, system: Network, policy: nn.Module, form: PolicyForm, runtime: Runtime) -> None:

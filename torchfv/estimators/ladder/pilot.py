@@ -40,8 +40,8 @@ to reach it, which is less than fitting takes."""
 _SOUND_SPREAD, _MEASURABLE_SPREAD = 0.4, 0.9
 """Rounds are large enough for this spread, at which replicas are only mildly skewed. A trial with more than
 the second says little of the variance, and is made again at a larger size."""
-_FIRST_SPREAD = 2.0
-"""32 replicas whose spread is this many times `rel_error` reach it with a fifth to spare."""
+_FIRST_SPREAD = 1.4
+"""16 replicas whose spread is this many times `rel_error` reach it with a fifth to spare."""
 _PLAIN_VARIANCE = 2e4
 """Plain chains with no more relative variance an event reach 5% in fewer events than a pilot takes."""
 _PLAIN_SPEED = 2.0
@@ -81,7 +81,7 @@ class Pilot:
         scores = self._scores(guidance, retry)
         levels = self.levels(scores[0], self._events)
         if plain == math.inf and len(scores) == 1 and self._needs_no_trial(levels.plan):
-            return levels.plan, self._events / 2
+            return levels.plan, self._events
         best = self._best(levels, scores, guidance.fit)
         while _MEASURABLE_SPREAD < best.spread < math.inf and self._affords(best, 4):
             plan = balanced(best.levels.plan, best.effort, best.climbs, self.goals)[0]

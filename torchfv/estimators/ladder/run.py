@@ -29,10 +29,13 @@ from torchfv.results import Estimate
 from torchfv.runtime import BudgetSpent, Runtime, State
 
 _NAME = "estimate"
-_REPLICAS = 32
-"""Enough for Student's interval to be within 4% of the normal one, and for a stray replica to stand out."""
+_REPLICAS = 16
+"""Student's interval is then within 9% of the normal one. More would each be smaller, and so more skewed and
+less evenly spread."""
 _MOST_GROWTH = 8.0
 """The spread of a small round says little about how many events a far larger one needs."""
+_EVENNESS = 0.8
+"""A larger crowd is more evenly spread, so a variance falls to 1 / x with about this power of x in events."""
 _ROUND_EVENTS = {True: 3e8, False: 3e7}
 """Where events are fast and where not: a second or two, which is lost if the run is stopped."""
 _SECONDARY_EFFORT = 2.0
@@ -151,6 +154,8 @@ class _Run:
             now.upcoming = 0.0
             return verdict.round(now.rounds, last=False)
         growth = self._growth(verdict)
+        if len(self.plan.rungs) > 1 and not verdict.doubts:
+            growth = (1 + growth) ** _EVENNESS - 1
         most = _ROUND_EVENTS[self.engine.fast] / (_REPLICAS * self.plan.size)
         if self.tally.slopes is not None:  # The sample of a round is bounded, so only more rounds add to it.
             most = min(most, 8.0 * _MARKED_VISITS)
