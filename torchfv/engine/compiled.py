@@ -101,7 +101,7 @@ class CompiledEngine:
         else:
             most = max(_CROWD_NUMBERS // len(rows) // LANES, 1) * LANES
             walked = self._call(crowd.walk, program, *arguments, score, weights, moves, most)
-        sums, sample, exits, drawn, ends, events = walked
+        sums, sample, exits, drawn, ends, events, steps = walked
         scale = float(weights.sum()) / one.excursions if one.excursions else 1.0
         prices = (
             np.zeros(len(program.tallies)) if band.prices is None else band.prices @ program.to_columns[:, 1:]
@@ -119,6 +119,7 @@ class CompiledEngine:
             ends=Particles(ends, np.full(ends.shape[1], scale), counters),
             events=events,
             drawn=drawn,
+            splitting=events / steps if steps else 1.0,
         )
 
     def step(self, states: Floats, seed: int, forced: float = 0.0) -> Step:

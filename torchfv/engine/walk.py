@@ -116,3 +116,5 @@ class Trace:
     events: int
     drawn: int = 0
     """The first so many exits are known to be drawn, and so do not depend on the size of the sample."""
+    splitting: float = 1.0
+    """The factor by which splitting the last excursions has raised the events."""

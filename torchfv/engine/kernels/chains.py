@@ -26,7 +26,7 @@ def walk(program: Program, job: Job, starts: Floats, alarm: Bools) -> tuple:
             w[ORIGIN, i] = first + i
         while steps and not alarm[0]:
             find_rates(program, w, n)
-            tally_stay(program.tallies, np.inf, sums, w, n)
+            tally_stay(program.tallies, np.inf, 1.0, sums, w, n)
             mark_stay(program, w, n)
             while due < n:
                 record(w, SCORE, int(due), stride, sample, kept)
@@ -38,7 +38,7 @@ def walk(program: Program, job: Job, starts: Floats, alarm: Bools) -> tuple:
             fire_all(program.updates, program.moves, order, w, n)
             events, steps, due = events + n, steps - 1, due - n
         copy(w, SCORE, 0, ends, 0, first, carried, n)
-    return sums, resized(sample, kept, kept), np.empty((carried + 1, 0)), 0, ends, events
+    return sums, resized(sample, kept, kept), np.empty((carried + 1, 0)), 0, ends, events, float(events)
 
 
 @inner

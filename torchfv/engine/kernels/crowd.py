@@ -31,6 +31,9 @@ from torchfv.engine.program import ORIGIN, PICK, SCORE, TOTAL, Code, Program
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _PROBES = 32
 """Starts from which each move is tried, to learn whether it leads up or down."""
+_STRAGGLERS, _LIGHTEST = 4, 0.25
+"""A thin crowd is unevenly spread, and its long excursions matter most. So when one in this many is left, each
+is split in two, down to this weight. More splitting costs more events than it saves."""
 _DRAW, _TOTAL, _LEFT, _PICKED = range(4)
 
 
@@ -53,8 +56,8 @@ def walk(
     scored: Ints,
     most: int,
 ) -> tuple:
-    """Return the integrals of time and the tallies in parts, the visits, the exits and their number, the ends
-    and the events.
+    """Return the integrals of time and the tallies in parts, the visits, the exits and their number, the ends,
+    the events, and the steps that those stand for.
 
     All are for particles of weight one. The sampled visits and the drawn exits have their weights as one more
     row. Another thread may set `alarm`, which ends the walk where it is.
@@ -78,17 +81,17 @@ def walk(
     sums = np.zeros((1 + len(program.tallies), WIDTH))
     sample, exits = np.empty((carried + 1, job.samples + n)), np.empty((carried + 1, len(queue) // 2 + 2 * n))
     kept, found, events, started, patience = 0, 0, 0, n, job.steps
-    sampling = job.sampling if job.samples else 0.0
+    sampling, weight, steps = job.sampling if job.samples else 0.0, 1.0, 0.0
     while n and patience and not alarm[0]:
         if found + n > exits.shape[1]:
             exits = resized(exits, found, 2 * found + n)
         rank(crowd, program.counters, n, keys, counts, ranks)
-        shift = uniform(seed, events)
+        shift, old_visits, old_exits = uniform(seed, events), kept, found
         for first in range(0, n, LANES):
             lanes = min(LANES, n - first)
             copy(crowd, 0, first, w, SCORE, 0, carried, lanes)
             find_rates(program, w, lanes)
-            tally_stay(program.tallies, job.ceiling, sums, w, lanes)
+            tally_stay(program.tallies, job.ceiling, weight, sums, w, lanes)
             mark_stay(program, w, lanes)
             _draw(ranks, first, shift, notes, w, lanes)
             kept = _keep_visits(job, sampling, notes, sample, kept, w, lanes)
@@ -96,14 +99,21 @@ def walk(
             run(score, w, lanes)
             found = _keep_exits(job, program.moves, order, crowd, first, notes, exits, found, w, lanes)
             copy(w, SCORE, 0, crowd, 0, first, carried, lanes)
-        events, patience = events + n, patience - 1
+        events, steps, patience = events + n, steps + weight * n, patience - 1
+        for place in range(old_visits, kept):
+            sample[carried, place] = weight / visit_chance(job, sampling, sample[0, place])
+        for place in range(old_exits, found):
+            exits[carried, place] = weight
         while kept > job.samples:
             kept, sampling = halve(sample, kept, uniform(seed, -2 - events - kept)), sampling / 2
         if job.excursions:
             before = started
             n, started = _restart(job.floor, starts, queue, started, notes, crowd, n)
             patience = job.steps if started > before else patience
-    return sums, resized(sample, kept, kept), exits, found, crowd[:, :n], events
+            if 2 * n <= most and _STRAGGLERS * n <= job.excursions and weight > _LIGHTEST:
+                copy(crowd, 0, 0, crowd, 0, n, carried, n)
+                n, weight = 2 * n, weight / 2
+    return sums, resized(sample, kept, kept), exits, found, crowd[:, :n], events, steps
 
 
 @kernel
@@ -176,8 +186,6 @@ def _keep_visits(job: Job, sampling: float, notes: _Notes, sample: Floats, kept:
         notes.flags[i] = notes.numbers[_DRAW, i] < visit_chance(job, sampling, w[SCORE, i])
     listed = _flagged(notes, n)
     record_lanes(w, notes.lanes, listed, sample, kept)
-    for place in range(kept, kept + listed):
-        sample[len(sample) - 1, place] = 1 / visit_chance(job, sampling, sample[0, place])
     return kept + listed
 
 
@@ -209,8 +217,6 @@ def _keep_exits(
         lanes[np.uint64(likely)] = lane = lanes[entry]
         likely += numbers[_PICKED, entry] >= job.unlikely * numbers[_TOTAL, lane]
     record_lanes(w, lanes, likely, exits, found)
-    for entry in range(likely):
-        exits[len(exits) - 1, np.uint64(found + entry)] = 1.0
     return found + likely
 
 

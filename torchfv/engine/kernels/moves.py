@@ -37,11 +37,11 @@ def check(program: Program, w: Floats, n: int) -> None:
 
 
 @inner
-def tally_stay(tallies: Ints, ceiling: float, sums: Floats, w: Floats, n: int) -> None:
+def tally_stay(tallies: Ints, ceiling: float, weight: float, sums: Floats, w: Floats, n: int) -> None:
     """Add the mean stay in the present state, and what accrues in it, for the lanes below the ceiling."""
     for i in range(n):
         total = w[TOTAL, i]
-        w[HOLD, i] = (1.0 if w[SCORE, i] < ceiling else 0.0) / (total if total > 0 else 1.0)
+        w[HOLD, i] = (weight if w[SCORE, i] < ceiling else 0.0) / (total if total > 0 else 1.0)
     blocks = (n + WIDTH - 1) // WIDTH
     for i in range(n, blocks * WIDTH):
         w[HOLD, i] = 0.0

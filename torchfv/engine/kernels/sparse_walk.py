@@ -90,7 +90,7 @@ def walk(
             ended += 1
             if job.excursions:
                 break
-    return sums, resized(sample, kept, kept), exits, found, ends[:, :ended], events
+    return sums, resized(sample, kept, kept), exits, found, ends[:, :ended], events, float(events)
 
 
 @inlined

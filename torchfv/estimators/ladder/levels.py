@@ -80,7 +80,8 @@ def place_levels(
         behind = rung.ceiling > summit and totals[:, required].any(0).all()
         if behind or flow < rarest or len(rungs) == _MOST_RUNGS:
             break
-        rung = _measured(Rung(floor=rung.ceiling), rung.length if len(rungs) > 1 else 10.0, effort)
+        length = rung.length if len(rungs) > 1 else _LONG * trace.splitting
+        rung = _measured(Rung(floor=rung.ceiling), length, trace, effort)
     rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0, listed=_LEAST_LISTED)
     totals /= totals[:, TIME].sum() or 1.0
     masses = np.maximum(np.cumsum(totals[::-1, TIME])[::-1], RAREST)
@@ -102,7 +103,7 @@ def _try_rung(
     first = run(rung, brief)
     if rung.floor > -math.inf:
         length = first.events / brief.walk(rung, starts, 0).excursions
-        rung = _measured(Rung(floor=rung.floor), length, effort)  # It began with the last rung's boost.
+        rung = _measured(Rung(floor=rung.floor), length, first, effort)  # It began with the last one's boost.
         if len(first.visits) < 256:
             first = run(rung, brief)
     rung = _place_ceiling(rung, first.visits if len(first.visits) else starts)
@@ -121,7 +122,7 @@ def _try_rung(
     if not len(trace.exits) and len(first.visits):  # by bad luck, or at the top?
         trace = replace(trace, exits=_exits_of(engine, runtime, plan, rung, first.visits), drawn=0)
     if rung.floor > -math.inf:
-        rung = _measured(rung, trace.events / effort.walk(rung, starts, 0).excursions, effort)
+        rung = _measured(rung, trace.events / effort.walk(rung, starts, 0).excursions, trace, effort)
     return rung._replace(listed=_listed(rung, trace)), trace
 
 
@@ -132,10 +133,11 @@ def _listed(rung: Rung, trace: Trace) -> float:
     return max(float(worth[trace.drawn :].sum() / worth.sum()), _LEAST_LISTED) if worth.any() else 1.0
 
 
-def _measured(rung: Rung, length: float, effort: Effort) -> Rung:
-    memory = min(length**2, _WINDOW_PARTS * effort.patience)
+def _measured(rung: Rung, length: float, trace: Trace, effort: Effort) -> Rung:
+    steps = length / trace.splitting
+    memory = min(steps**2, _WINDOW_PARTS * effort.patience)
     events = max(_FEWEST_EXCURSIONS * length, _FEWEST_MEMORIES * memory)
-    slow = _slow_boost(_WINDOW_PARTS * effort.patience, effort.events) if length > _LONG else 0.0
+    slow = _slow_boost(_WINDOW_PARTS * effort.patience, effort.events) if steps > _LONG else 0.0
     return rung._replace(length=max(length, 1.0), boost=max(rung.boost, events / effort.events, slow))
 
 

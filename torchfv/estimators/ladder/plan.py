@@ -25,7 +25,7 @@ class Rung(NamedTuple):
     ceiling: float = math.inf
     edge: float = 0.0
     length: float = 1.0
-    """The mean number of steps in an excursion."""
+    """The mean number of events that an excursion takes."""
     density: float = 1.0
     """The share of steps that are sampled when `Walk.sampling` is one."""
     boost: float = 1.0
