@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Indices = NDArray[np.uint32]
+"""Unsigned, which spares compiled loops a test for counting from the end."""
 
 
 def unique_rows(rows: Floats) -> tuple[Floats, Ints]:
@@ -14,3 +16,5 @@ def unique_rows(rows: Floats) -> tuple[Floats, Ints]:
     packed = rows.view(f"V{rows.shape[1] * rows.itemsize}")[:, 0]
     _, firsts, places = np.unique(packed, return_index=True, return_inverse=True)
     return rows[firsts], places
+
+

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from torchfv.arrays import Bools, Floats, Ints
+from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import Columns
-from torchfv.engine.dependencies import Dependencies, dependencies, may_be_sparse, moves_read_by
+from torchfv.engine.dependencies import Dependencies, Scoring, dependencies, may_be_sparse, scoring
 from torchfv.engine.interface import Branches, Gap, Step
 from torchfv.engine.kernels import chains, couple, crowd, jumps, sparse_walk
 from torchfv.engine.kernels.lanes import LANES
@@ -48,7 +48,8 @@ class CompiledEngine:
         self.system, self.policy, self._runtime, self._model = system, policy, runtime, system.model
         self.columns, self.initial = Columns.of(self._model), self._model.initial
         self._program = functools.cache(functools.partial(translate, self._model, form))
-        self._scored = functools.lru_cache(64)(functools.partial(_scored_moves, self._program))
+        self._tallying = functools.cache(functools.partial(_tallying, self._program))
+        self._scored = functools.lru_cache(64)(functools.partial(_scoring, self._program))
         self.fast = not isinstance(form, NeuralRule) and len(self._model.moves) <= _FEW_MOVES
         # A kept visit costs about two events a move.
         moves = max(len(self._model.moves), 1)
@@ -91,8 +92,7 @@ class CompiledEngine:
             self._unlikely,
         )
         rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
-        arguments, scored = (job, rows, self._runtime.alarm), self._scored(band.score)
-        moves = np.flatnonzero(scored)
+        arguments, (scored, moves) = (job, rows, self._runtime.alarm), self._scored(band.score)
         if self._sparse and not len(starts.marks):
             sparse, graph = self._sparse
             walked = self._call(sparse_walk.walk, sparse, *arguments, score, weights, graph, scored)
@@ -107,7 +107,17 @@ class CompiledEngine:
             np.zeros(len(program.tallies)) if band.prices is None else band.prices @ program.to_columns[:, 1:]
         )
         worth, exits = self._call(
-            jumps.expand, program, score, job.ceiling, job.unlikely, sample, exits, drawn, scale, prices, moves
+            jumps.expand,
+            program,
+            score,
+            job.ceiling,
+            job.unlikely,
+            sample,
+            exits,
+            drawn,
+            scale,
+            prices,
+            moves,
         )
         self._runtime.spend(events)
         return Trace(
@@ -122,8 +132,8 @@ class CompiledEngine:
             splitting=events / steps if steps else 1.0,
         )
 
-    def step(self, states: Floats, seed: int, forced: float = 0.0) -> Step:
-        program, states = self._program(0), np.ascontiguousarray(states, float)
+    def step(self, states: Floats, seed: int, forced: float = 0.0, columns: list[int] | None = None) -> Step:
+        program, states = self._tallying(tuple(columns or ())), np.ascontiguousarray(states, float)
         after, sums, weights = self._call(jumps.step, program, states, int(seed), float(forced))
         self._runtime.spend(states.shape[1])
         return Step(after, column_totals(program.to_columns, sums), weights)
@@ -166,6 +176,17 @@ class CompiledEngine:
             raise self._model.fault_at(program.faulty.copy()) from None
 
 
-def _scored_moves(program: Callable[[int], Program], score: Score | None) -> Bools:
-    """`[move]`: whether each can change the score."""
-    return moves_read_by(score_code(score), program(0))
+def _tallying(program: Callable[[int], Program], columns: tuple[int, ...]) -> Program:
+    """The program with only the tallies of some `columns`; with none, the whole."""
+    whole = program(0)
+    weights = whole.to_columns[list(columns) or slice(None)]
+    needed = weights[:, 1:].any(0)
+    return whole._replace(
+        tallies=whole.tallies[needed], to_columns=np.ascontiguousarray(weights[:, np.r_[True, needed]])
+    )
+
+
+def _scoring(program: Callable[[int], Program], score: Score | None) -> tuple[Scoring, Ints]:
+    """How the moves change a score, and those that do."""
+    found = scoring(score_code(score), program(0))
+    return found, found.moves

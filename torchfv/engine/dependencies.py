@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfv.arrays import Bools
-from torchfv.engine.program import STATE, TOTAL, Code, Program
+from torchfv.arrays import Bools, Ints
+from torchfv.engine.program import ADD, PRODUCT, SCORE, TOTAL, Code, Program
 
 _SCALAR_COST = 25
 """An instruction on one particle takes about as long as this many do for each lane of a vectorised pass."""
@@ -43,12 +43,7 @@ def may_be_sparse(program: Program) -> bool:
 
 def dependencies(program: Program) -> Dependencies | None:
     """The graph of a program that uses no row twice, or None if passes over all lanes would be faster."""
-    firsts, changed = program.updates.firsts, program.updates.rows[:, 0].tolist()
-    moves, ops = len(firsts) - 1, program.code.ops.tolist()
-    stale = [0] * program.height  # For each row, a bit for each move after which it is stale.
-    for move in range(moves):
-        for row in changed[firsts[move] : firsts[move + 1]]:
-            stale[row] |= 1 << move
+    moves, ops, stale = len(program.updates.firsts) - 1, program.code.ops.tolist(), _changed_by(program)
     for _, d, a, b in ops:
         stale[d] |= stale[a] | stale[b]
     stale[TOTAL] = 0  # The tree of rates keeps it.
@@ -59,13 +54,38 @@ def dependencies(program: Program) -> Dependencies | None:
     return Dependencies(*(_by_move([stale[row] for row in rows], moves) for rows in groups))
 
 
-def moves_read_by(code: Code, program: Program) -> Bools:
-    """`[move]`: whether each changes a counter that `code` reads."""
-    read = np.zeros(program.height, dtype=bool)
-    read[code.ops[:, 2:]] = True
-    read[:STATE] = False
-    touched = np.r_[0, np.cumsum(read[program.updates.rows[:, 0]])]
-    return np.diff(touched[program.updates.firsts]) > 0
+class Scoring(NamedTuple):
+    """How each move changes a score."""
+
+    afresh: Bools
+    """`[move]`: whether all of the score's code must run again."""
+    terms: Lists
+    """Otherwise the instructions that change, each of which adds a term to the score."""
+
+    @property
+    def moves(self) -> Ints:
+        """Those that can change it at all."""
+        return np.flatnonzero(self.afresh | (np.diff(self.terms.firsts) > 0))
+
+
+def scoring(code: Code, program: Program) -> Scoring:
+    """What the moves of `program` make stale in the `code` of a score."""
+    stale, afresh, terms = _changed_by(program), 0, []
+    for op, d, a, b in code.ops.tolist():
+        adds = d == SCORE and op in (ADD, PRODUCT)
+        terms.append((stale[a] | stale[b]) * adds)
+        afresh |= (stale[a] | stale[b]) * (not adds)
+    moves = len(program.updates.firsts) - 1
+    return Scoring(np.array([afresh >> move & 1 for move in range(moves)], bool), _by_move(terms, moves))
+
+
+def _changed_by(program: Program) -> list[int]:
+    """For each row, a bit for each move that changes it directly."""
+    firsts, changed, masks = program.updates.firsts, program.updates.rows[:, 0].tolist(), [0] * program.height
+    for move in range(len(firsts) - 1):
+        for row in changed[firsts[move] : firsts[move + 1]]:
+            masks[row] |= 1 << move
+    return masks
 
 
 def _passes(program: Program) -> int:

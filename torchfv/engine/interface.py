@@ -86,12 +86,13 @@ class Engine(Protocol):
         A walk ends early when the runtime's clock runs out, and its trace is then of no use.
         """
 
-    def step(self, states: Floats, seed: int, forced: float = 0.0) -> Step:
+    def step(self, states: Floats, seed: int, forced: float = 0.0, columns: list[int] | None = None) -> Step:
         """Move each particle by one jump.
 
         In a network a blocked event that changes nothing is no jump: its cost accrues as a rate. The true
         holding time is the mean times a unit exponential. A black box's is the time that it reports.
         Where rates are known, the unlikely jumps together are drawn at odds of at least `forced`.
+        The totals are those of `columns`, by default all.
         """
 
     def branch(self, states: Floats) -> Branches | None:

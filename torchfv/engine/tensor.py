@@ -50,7 +50,7 @@ class TorchEngine:
         self._runtime.spend(sum(trace.events for trace in traces))
         return traces
 
-    def step(self, states: Floats, seed: int, forced: float = 0.0) -> Step:
+    def step(self, states: Floats, seed: int, forced: float = 0.0, columns: list[int] | None = None) -> Step:
         mover, noise = self._dynamics.mover(0), Noise(seed, self._device)
         with self._running():
             work = self._work(states, mover.height)
@@ -65,7 +65,7 @@ class TorchEngine:
         self._runtime.spend(states.shape[1])
         return Step(
             work.states.cpu().numpy(),
-            column_totals(mover.to_columns, tallies.cpu().numpy()),
+            column_totals(mover.to_columns[columns or slice(None)], tallies.cpu().numpy()),
             weights.cpu().numpy(),
         )
 

@@ -9,8 +9,8 @@ import numpy as np
 from torchfv.arrays import Floats, Ints
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Band, Particles, Trace, Walk
-from torchfv.estimators.exploration.structure import counter_names
 from torchfv.estimators.sample import Sample
+from torchfv.estimators.structure import counter_names
 from torchfv.estimators.verdict import spent_budget
 from torchfv.model.model import Model
 from torchfv.model.network import Network

@@ -1,4 +1,4 @@
-"""Honest intervals for the means and flows, whose rare states no scout looks for."""
+"""Honest intervals for the figures whose rare states no scout looks for."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _UNSEEN = 1e-6
 
 
 def allow_for_unseen(engine: Engine, totals: Floats, intervals: list[Interval]) -> list[Interval]:
-    """Raise the upper end of each mean and flow by what states that the run never met could add.
+    """Raise the upper end of each figure that is no goal by what states that the run never met could add.
 
     That is nothing to speak of unless the figure is tiny. One that is a multiple of a goal is left as it is.
 
@@ -31,8 +31,9 @@ def allow_for_unseen(engine: Engine, totals: Floats, intervals: list[Interval]) 
         return intervals
     columns, box, goals = engine.columns, engine.system.model.box, Goals.of(engine).columns
     all_flows, widened = totals[:, columns.firings].sum() / totals[:, TIME].sum(), list(intervals)
+    blocks = set(range(columns.size)[columns.blocked]).difference(goals)
     for figure, column in enumerate(columns.numerators.tolist()):
-        if columns.means.start <= column < columns.firings.stop:
+        if column in blocks or columns.means.start <= column < columns.firings.stop:
             expression, interval = columns.expressions[column], intervals[figure]
             peak = 1.0 if column < columns.means.stop else min(box.span(expression)[1], all_flows)
             if _UNSEEN * peak > (interval.high - interval.value) / 10 and not any(
@@ -40,7 +41,8 @@ def allow_for_unseen(engine: Engine, totals: Floats, intervals: list[Interval]) 
                 and _proportional(totals[:, column], totals[:, goal])
                 for goal in goals
             ):
-                widened[figure] = replace(interval, high=interval.high + _UNSEEN * peak)
+                high = interval.high + _UNSEEN * peak
+                widened[figure] = replace(interval, high=min(high, 1.0) if column in blocks else high)
     return widened
 
 

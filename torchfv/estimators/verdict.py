@@ -38,7 +38,7 @@ class Verdict:
     error: float
     """The largest relative error of the required figures; infinite if one was not seen."""
     secondary_error: float
-    """The same for those blocking probabilities that were seen."""
+    """The same for those blocking probabilities that were sought and seen."""
     lacking: bool
     """Whether the scout found more of a required figure."""
     doubts: list[str]
@@ -131,7 +131,8 @@ def judge(engine: Engine, totals: Floats, least: Floats, rel_error: float, advic
             intervals[figure] = Interval(intervals[figure].value)
     if COST not in goals.required:
         intervals[COST_RATE] = intervals[COST_PER_ARRIVAL] = Interval(0.0, 0.0, 0.0)
-    worst = (float(errors[chosen].max(initial=0)) for chosen in (required, secondary))
+    sought = secondary if goals.sought == goals.columns else []
+    worst = (float(errors[chosen].max(initial=0)) for chosen in (required, sought))
     return Verdict(
         intervals,
         rel_error,

@@ -9,15 +9,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchfv.arrays import Bools, Floats, Ints
+from torchfv.arrays import Bools, Floats, Indices, Ints
 from torchfv.engine.kernels.lanes import LANES, copy, inlined, inner, kernel, run, uniform, workspace
 from torchfv.engine.kernels.moves import find_rates, fire_all, mark_stay, tally_stay, try_move, undo_move
 from torchfv.engine.kernels.sampling import (
     MOST_BINS,
     Job,
-    Ranks,
     draw_starts,
     halve,
     rank,
@@ -41,8 +39,8 @@ class _Notes(NamedTuple):
     """What is known of the lanes of a block, and outlasts the score's use of their matrix."""
 
     numbers: Floats
-    flags: NDArray[np.bool_]
-    lanes: Ranks
+    flags: Bools
+    lanes: Indices
 
 
 @kernel
@@ -144,7 +142,7 @@ def _downwards_first(program: Program, score: Code, scored: Ints, starts: Floats
 
 
 @inlined
-def _start(starts: Floats, queue: Ranks, first: int, crowd: Floats, lanes: Ranks, count: int) -> None:
+def _start(starts: Floats, queue: Indices, first: int, crowd: Floats, lanes: Indices, count: int) -> None:
     """Put `count` starts, from the `first` in the queue, in some `lanes` of the crowd."""
     for row in range(len(starts)):
         if row == ORIGIN - SCORE:
@@ -168,7 +166,7 @@ def _flagged(notes: _Notes, n: int) -> int:
 
 
 @inner
-def _draw(ranks: Ranks, first: int, shift: float, notes: _Notes, w: Floats, n: int) -> None:
+def _draw(ranks: Indices, first: int, shift: float, notes: _Notes, w: Floats, n: int) -> None:
     numbers = notes.numbers
     for i in range(n):
         turns = shift + np.int32(ranks[0, np.uint64(first + i)]) * _GOLDEN
@@ -180,7 +178,9 @@ def _draw(ranks: Ranks, first: int, shift: float, notes: _Notes, w: Floats, n: i
 
 
 @inner
-def _keep_visits(job: Job, sampling: float, notes: _Notes, sample: Floats, kept: int, w: Floats, n: int) -> int:
+def _keep_visits(
+    job: Job, sampling: float, notes: _Notes, sample: Floats, kept: int, w: Floats, n: int
+) -> int:
     """The draws that pick the moves pick the sample too, so it is as evenly spread."""
     for i in range(n):
         notes.flags[i] = notes.numbers[_DRAW, i] < visit_chance(job, sampling, w[SCORE, i])
@@ -222,7 +222,7 @@ def _keep_exits(
 
 @inner
 def _restart(
-    floor: float, starts: Floats, queue: Ranks, started: int, notes: _Notes, crowd: Floats, n: int
+    floor: float, starts: Floats, queue: Indices, started: int, notes: _Notes, crowd: Floats, n: int
 ) -> tuple[int, int]:
     """Start new excursions in the places of those that fell below the floor, or else close up the crowd.
 

@@ -3,14 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchfv.arrays import Floats
+from torchfv.arrays import Floats, Indices
 from torchfv.engine.kernels.lanes import copy, inlined, inner, kernel
 from torchfv.engine.program import SCORE, STATE
 from torchfv.engine.walk import BACKGROUND
-
-Ranks = NDArray[np.uint32]
 
 MOST_BINS = 4096
 """Of a crowd. Its states then seldom share one, and the counts stay in the first cache."""
@@ -44,7 +41,7 @@ def visit_chance(job: Job, sampling: float, score: float) -> float:
 
 
 @inner
-def rank(rows: Floats, counters: int, n: int, keys: Floats, counts: Ranks, ranks: Ranks) -> None:
+def rank(rows: Floats, counters: int, n: int, keys: Floats, counts: Indices, ranks: Indices) -> None:
     """Put in `ranks[0]` the places of the first `n` particles: by score, roughly, and equal states together.
 
     It is a counting sort, and the other arrays are its room to work in.
@@ -90,7 +87,7 @@ def _unordered(key: int) -> float:
 
 
 @kernel
-def draw_starts(starts: Floats, weights: Floats, counters: int, excursions: int, shift: float) -> Ranks:
+def draw_starts(starts: Floats, weights: Floats, counters: int, excursions: int, shift: float) -> Indices:
     """The start of each excursion, by systematic resampling in order of score."""
     size = len(weights)
     ranks, chosen = np.empty((2, size), np.uint32), np.empty(excursions + 1, np.uint32)
@@ -133,7 +130,7 @@ def record(w: Floats, first: int, lane: int, weight: float, listing: Floats, pla
 
 
 @inlined
-def record_lanes(w: Floats, lanes: Ranks, count: int, listing: Floats, place: int) -> None:
+def record_lanes(w: Floats, lanes: Indices, count: int, listing: Floats, place: int) -> None:
     """The same for the first `count` of some `lanes` of a work matrix, less their weights."""
     for row in range(len(listing) - 1):
         for entry in range(count):

@@ -8,7 +8,7 @@ again, and the next move is drawn from a tree of partial sums, so an event costs
 import numpy as np
 
 from torchfv.arrays import Bools, Floats
-from torchfv.engine.dependencies import Dependencies
+from torchfv.engine.dependencies import Dependencies, Scoring
 from torchfv.engine.kernels.lanes import copy, inlined, kernel, run, run_line, uniform
 from torchfv.engine.kernels.moves import check
 from torchfv.engine.kernels.sampling import Job, draw_starts, halve, record, resized, visit_chance
@@ -30,10 +30,10 @@ def walk(
     score: Code,
     weights: Floats,
     graph: Dependencies,
-    scored: Bools,
+    scored: Scoring,
 ) -> tuple:
-    """As `kernels.crowd.walk`, given the program's `graph` and the moves that are `scored` `[move]`."""
-    carried, seed, moves = len(starts), np.uint64(job.seed), len(scored)
+    """As `kernels.crowd.walk`, given the program's `graph` and how its moves are `scored`."""
+    carried, seed, moves = len(starts), np.uint64(job.seed), len(scored.afresh)
     w = np.ones((program.height, 1))
     sums, open_tallies = np.zeros((1 + len(program.tallies), 1)), np.zeros((len(program.tallies), 3))
     leaves = 4
@@ -49,8 +49,8 @@ def walk(
         start = np.int64(queue[particle]) if job.excursions else particle
         copy(starts, 0, start, w, SCORE, 0, carried, 1)
         w[ORIGIN, 0] = start
-        run(score, w, 1)
         _begin(program, moves, tree, open_tallies, w)
+        run(score, w, 1)
         clock, rest, patience = 0.0, 0.0, job.steps
         while patience and not alarm[0]:
             total, height = tree[1], w[SCORE, 0]
@@ -69,16 +69,19 @@ def walk(
             leaf = _pick(tree, uniform(seed, events) * total)
             if tree[leaf] > 0:  # Rounding may miss every move, once in about 1e16 draws.
                 move, likely = leaf - np.uint64(leaves), tree[leaf] >= job.unlikely * total
+                others = height - _terms(score, scored, move, w)
                 _make(program, graph, move, tree, w)
                 for entry in range(graph.tallies.firsts[move], graph.tallies.firsts[move + _NEXT]):
                     _settle(program, graph.tallies.entries[entry], clock, rest, open_tallies, sums, w)
-                if scored[move]:
+                if scored.afresh[move]:
                     run(score, w, 1)
-                    if likely and height < job.ceiling <= w[SCORE, 0]:
-                        if found == exits.shape[1]:
-                            exits = resized(exits, found, 2 * found)
-                        record(w, SCORE, 0, 1.0, exits, found)
-                        found += 1
+                else:
+                    w[SCORE, 0] = others + _terms(score, scored, move, w)
+                if likely and height < job.ceiling <= w[SCORE, 0]:
+                    if found == exits.shape[1]:
+                        exits = resized(exits, found, 2 * found)
+                    record(w, SCORE, 0, 1.0, exits, found)
+                    found += 1
             events, patience = events + 1, patience - 1
             if job.excursions and w[SCORE, 0] < job.floor:
                 break
@@ -160,6 +163,15 @@ def _make(program: Program, graph: Dependencies, move: np.uint64, tree: Floats, 
         while node > 1:
             node >>= np.uint64(2)
             _add_up(tree, node)
+
+
+@inlined
+def _terms(score: Code, scored: Scoring, move: np.uint64, w: Floats) -> float:
+    """The part of the score that a move changes. It takes the place of the whole."""
+    w[SCORE, 0] = 0.0
+    for entry in range(scored.terms.firsts[move], scored.terms.firsts[move + _NEXT]):
+        run_line(score, scored.terms.entries[entry], w, 1)
+    return w[SCORE, 0]
 
 
 @inlined

@@ -82,7 +82,14 @@ class _Place:
     """The memory that starts at `args[array][args[index]]`, for the code that an intrinsic generates."""
 
     def __init__(
-        self, context: Any, builder: Any, signature: Any, args: Any, array: int, index: int, width: int = WIDTH
+        self,
+        context: Any,
+        builder: Any,
+        signature: Any,
+        args: Any,
+        array: int,
+        index: int,
+        width: int = WIDTH,
     ) -> None:
         kind, self._builder = signature.args[array], builder
         indices = [args[index], args[index].type(0)][: kind.ndim]

@@ -15,8 +15,8 @@ from torchfv.engine.score import LoadFunction
 from torchfv.estimators.exploration.ensemble import run_ensemble
 from torchfv.estimators.exploration.findings import Findings
 from torchfv.estimators.exploration.frontier import push_frontier
-from torchfv.estimators.exploration.structure import influences, moves
 from torchfv.estimators.goals import Goals
+from torchfv.estimators.structure import influences, moves
 from torchfv.runtime import Runtime
 
 __all__ = ["Findings", "explore"]

@@ -109,23 +109,24 @@ class CoarseChain:
         lost = outlasts - visits / (self._start @ visits)
         return int(lost.argmax()) if lost.max() > 0.5 else None
 
-    def importance(self, costs: Floats) -> Floats:
-        """`[cell]`: the `excess` of the `costs` `[cell]` that lie ahead."""
-        return excess(self._solve(costs, forwards=False), self.occupancy)
+    def importance(self, costs: Floats, share: float = 1.0) -> Floats:
+        """`[cell]`: the `excess` of the `costs` `[cell]` that lie ahead, from a `share` of the sweeps."""
+        return excess(self._solve(costs, False, share), self.occupancy)
 
-    def _solve(self, source: Floats, forwards: bool) -> Floats:
+    def _solve(self, source: Floats, forwards: bool, share: float = 1.0) -> Floats:
         if self._factors is not None:
             return np.maximum(self._factors.solve(source, "T" if forwards else "N"), 0)
-        return self._sweep(source, forwards)
+        return self._sweep(source, forwards, share)
 
     def _sweep(self, source: Floats, forwards: bool, share: float = 1.0) -> Floats:
         if self._runtime.seconds_left <= 0:
             raise BudgetSpent
         rates = csr_array(self._rates.T) if forwards else self._rates
-        starts, others = rates.indptr.astype(np.int64), rates.indices.astype(np.int64)
+        starts, others = rates.indptr.astype(np.uint32), rates.indices.astype(np.uint32)
         sweeps = int(share * min(self._effort * _SWEPT_FLOWS / max(rates.nnz, 1), 8 * np.sqrt(rates.nnz)))
+        chances = rates.data / np.repeat(self._outflow, np.diff(starts))
         return call(
-            self._runtime, kernels.gauss_seidel, starts, others, rates.data, self._outflow, source, sweeps
+            self._runtime, kernels.gauss_seidel, starts, others, chances, source / self._outflow, sweeps
         )
 
 

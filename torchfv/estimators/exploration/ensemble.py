@@ -15,8 +15,9 @@ from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
 from torchfv.engine.score import LoadFunction
 from torchfv.engine.walk import Band, Particles, Walk
-from torchfv.estimators.exploration import kernels, structure
-from torchfv.estimators.exploration.epoch import Epoch, steering
+from torchfv.estimators import structure
+from torchfv.estimators.exploration import kernels
+from torchfv.estimators.exploration.epoch import Epoch
 from torchfv.estimators.exploration.findings import (
     Findings,
     floor,
@@ -43,8 +44,11 @@ _STEP_OVERHEAD, _PARTICLE_OVERHEAD, _JUMP_COST = 10_000, 3, {True: 1, False: 15}
 """What a step, a particle's step and a fast or slow jump cost besides, in the same units."""
 _RISEN, _STILL_RISING = 20.0, 0.01
 """A search goes on while over this share of the cells get that many times the weight of the epoch before."""
-_MOVES_PER_STEP = 0.3
-"""Where even the busiest axis changes less often than this, particles take several jumps to a step."""
+_MOVES_PER_STEP, _COUNTERS_PER_JUMP = (0.3, 2.0), 4
+"""Particles take as many jumps to a step as change the busiest axis between these many times. Within that,
+they take one for this many counters, since the cells of a wide network take long to find."""
+_PIECE = 2048
+"""The particles that one thread moves at a time: about a millisecond's work."""
 
 
 class _Crowded(Exception):
@@ -67,7 +71,8 @@ def run_ensemble(
     counters = structure.influences(engine, goals.columns)
     after = engine.step(chains, runtime.seeds(1)[0]).states
     grid = Grid.around(structure.loads(engine), counters, score, chains, after)
-    jumps = _MOVES_PER_STEP / max((grid.positions(chains) != grid.positions(after)).mean(1).max(), 0.005)
+    busiest = max((grid.positions(chains) != grid.positions(after)).mean(1).max(), 0.005)
+    jumps = float(np.clip(len(counters) / _COUNTERS_PER_JUMP, *np.divide(_MOVES_PER_STEP, busiest)))
     work, steps = _WORK * effort, int(_FIRST_STEPS * effort)
     if not structure.moves(engine):
         try:
@@ -98,12 +103,13 @@ class _Ensemble:
         self._jumps, self._floor, self._columns = max(int(jumps), 1), RAREST, [*goals.columns, TIME]
         self._stakes = structure.stakes(engine, goals.columns)
         unpriced = (np.array(goals.columns) == COST) & (not structure.moves(engine))
+        self._totals = np.zeros(engine.columns.size)
         self.margins = np.where(unpriced, _UNPRICED_MARGIN, _MARGIN)
 
     def search(self, grid: Grid, work: float, steps: int, markov: bool = False) -> Epoch:
         """Run epochs of doubling length until the weights have stopped rising, and return the last."""
         runtime, numbers = self._runtime, Numbering(self._runtime)
-        totals, masses = np.zeros(self._engine.columns.size), np.zeros(0)
+        totals, masses = self._totals, np.zeros(0)
         while True:
             before = runtime.events
             epoch = self._epoch(grid, numbers, Flows(len(self._columns), markov, runtime), steps, totals)
@@ -115,20 +121,21 @@ class _Ensemble:
             now = epoch.flows.occupancy if markov else epoch.flows.masses
             masses = np.pad(masses, (0, len(now) - len(masses)))
             # The chain needs no time to raise a weight, so with it only new cells count.
-            risen = (masses == 0 if markov else now > _RISEN * masses)[now > 100 * self._floor]
-            settled = (
-                risen.mean() <= _STILL_RISING
-                and (epoch.totals <= _RISEN / 4 * totals)[steering(self._goals)].all()
-            )
+            # Noise alone makes as many cells fall as rise.
+            kept = np.maximum(now, masses) > 100 * self._floor
+            risen = (masses == 0) * 1.0 if markov else 1.0 * (now > _RISEN * masses) - (masses > _RISEN * now)
+            steady = (epoch.totals <= _RISEN / 4 * totals)[self._goals.sought].all()
+            settled = steady and risen[kept].mean() <= _STILL_RISING
             work, steps, totals, masses = work - cost, 2 * steps, epoch.totals, now
             if settled or work < 2 * cost or runtime.events >= self._last_event:
+                self._totals = totals
                 return epoch
 
     def _epoch(self, grid: Grid, numbers: Numbering, flows: Flows, steps: int, earlier: Floats) -> Epoch:
         runtime = self._runtime
 
-        def place() -> tuple[Ints, Floats, Ints]:
-            cells = numbers(call(runtime, kernels.hashes, grid.positions(self._states), grid.projections))
+        def place(keys: Ints) -> tuple[Ints, Floats, Ints]:
+            cells = numbers(keys)
             masses = np.zeros(len(numbers))
             call(runtime, kernels.add, masses, cells, self._weights)
             return cells, masses, flows.homes(cells, masses)
@@ -136,13 +143,13 @@ class _Ensemble:
         # At random steps, since a fixed stride could see only one phase of a periodic chain.
         due, snapshots = {0, *runtime.rng.choice(steps, _SNAPSHOTS, replace=False).tolist()}, []
         lowest, highest = np.zeros((2, len(self._columns)))
-        cells, masses, homes = place()
+        cells, masses, homes = place(self._keys(grid, self._states))
         for step in range(steps):
             runtime.check()
             homes = homes[self._resample(cells, masses, flows.markov)]
-            weights, accrued = self._weights, self._step()
+            weights, (accrued, keys) = self._weights, self._step(grid)
             lowest, highest = np.minimum(lowest, accrued.min(1)), np.maximum(highest, accrued.max(1))
-            cells, masses, arrived = place()
+            cells, masses, arrived = place(keys)
             flows.add(homes, weights, accrued, arrived, self._weights)
             homes, spent = arrived, runtime.events >= self._last_event
             kept = slice(None) if step in due else flows.unvisited(homes)
@@ -157,7 +164,7 @@ class _Ensemble:
             signs(lowest, highest),
         )
         peaks = np.maximum(np.maximum(highest, -lowest)[:-1], self._stakes * means[-1])
-        first = slice(len(steering(self._goals)))
+        first = slice(len(self._goals.sought))
         self._floor = floor(means[first], peaks[first], self.margins[first])
         # Slow modes would take long to get their weight, which the chain has at once (Bhatt et al. 2010).
         self._weights = self._weights * flows.corrections[homes]
@@ -196,14 +203,24 @@ class _Ensemble:
         self._states, self._weights = self._states.take(parents, axis=1), targets[parents]
         return parents
 
-    def _step(self) -> Floats:
-        """Move the particles, and return what they accrue in the first jump, `[column, particle]`."""
-        seeds = self._runtime.seeds(2)
-        step = self._engine.step(self._states, seeds[0], _FORCED)
-        self._states, self._weights = step.states, self._weights * step.weights
-        if self._jumps > 1:
-            more = math.ceil(self._jumps * (0.5 + self._runtime.rng.random()))
-            self._states = self._engine.walk(Band(), [Walk(Particles.at(step.states), seeds[1], more)])[
-                0
-            ].ends.states
-        return step.totals[self._columns]
+    def _keys(self, grid: Grid, states: Floats) -> Ints:
+        return call(self._runtime, kernels.hashes, grid.positions(states), grid.projections)
+
+    def _step(self, grid: Grid) -> tuple[Floats, Ints]:
+        """Move the particles. Return what they accrue in the first jump, and the keys of their new cells."""
+        engine, runtime = self._engine, self._runtime
+        pieces = math.ceil(len(self._weights) / _PIECE) if engine.compiled else 1
+        more = math.ceil(self._jumps * (0.5 + runtime.rng.random())) if self._jumps > 1 else 0
+
+        def move(states: Floats, seed: int) -> tuple[Floats, Floats, Floats, Ints]:
+            step = engine.step(states, seed, _FORCED, self._columns)
+            states = step.states
+            if more:
+                states = engine.walk(Band(), [Walk(Particles.at(states), seed // 2, more)])[0].ends.states
+            return states, step.weights, step.totals, self._keys(grid, states)
+
+        tasks = list(zip(np.array_split(self._states, pieces, axis=1), runtime.seeds(pieces), strict=True))
+        parts = engine.spread(lambda some: [move(*task) for task in some], tasks)
+        self._states, factors, accrued, keys = map(np.hstack, zip(*parts, strict=True))
+        self._weights = self._weights * factors
+        return accrued, keys

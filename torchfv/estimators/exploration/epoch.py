@@ -24,13 +24,6 @@ _TOO_HIGH = 4.0
 """The factor by which the lesser of the last two epochs' totals may be too high."""
 _MOST_ANCHORS, _ACTIVE = 4, 1e-3
 """More anchors would leave too few pairs for each. One step in a path of a thousand is still part of it."""
-_MOST_SECONDARY = 12
-"""Blocking probabilities that add nothing to the cost are sought only up to this many; each adds work."""
-
-
-def steering(goals: Goals) -> list[int]:
-    """The totals that decide how far the search goes, and the score. The others are only measured."""
-    return goals.required if goals.required and len(goals.secondary) > _MOST_SECONDARY else goals.columns
 
 
 @dataclass(frozen=True)
@@ -55,12 +48,12 @@ class Epoch:
 
     def active(self) -> Bools:
         """`[projection]`: whether its cells are the homes on a noticeable part of the way to the totals."""
-        amounts = self.weights * self.flows.importance(self._costs(steering(self.goals)))[self.homes]
+        amounts = self.weights * self.flows.importance(self._costs(self.goals.sought))[self.homes]
         return (self.cells == self.homes) @ amounts > _ACTIVE * amounts.sum()
 
     def anchors(self) -> list[int]:
         """The axes on which the required totals are most unlikely, or the first ones if some is not found."""
-        amounts = self.weights * self._costs(self.goals.required or self.goals.secondary)[self.homes]
+        amounts = self.weights * self._costs(self.goals.leading)[self.homes]
         shares = (self.cells == self.homes) @ amounts
         order = np.argsort(-shares, kind="stable")[:_MOST_ANCHORS]
         found = self.totals[self.goals.required].all()
@@ -68,10 +61,9 @@ class Epoch:
 
     def findings(self, counters: list[int], runtime: Runtime) -> Findings:
         flows, homes, weights, accruals = self.flows, self.homes, self.weights, self.flows.accruals[:-1]
-        importance = flows.importance(self._costs(steering(self.goals)))[homes]
-        ahead = (
-            flows.importance(self._costs(self.goals.required))[homes] if self.goals.secondary else importance
-        )
+        importance = flows.importance(self._costs(self.goals.sought))[homes]
+        alike = self.goals.sought == self.goals.leading
+        ahead = importance if alike else flows.importance(self._costs(self.goals.leading))[homes]
         present = np.unique(homes, return_index=True)
         return Findings(
             np.copysign(self.totals, self.signs),

@@ -24,8 +24,8 @@ from torchfv.estimators.exploration.findings import (
     table,
 )
 from torchfv.estimators.exploration.numbering import Numbering
-from torchfv.estimators.exploration.structure import moves, stakes
 from torchfv.estimators.goals import Goals
+from torchfv.estimators.structure import moves, stakes
 from torchfv.runtime import Runtime
 
 _MARGIN = 1e-9
@@ -39,7 +39,7 @@ _MOST_ENTRIES = 2e7
 _CELLS_PER_PUSH = 32
 """A push costs as much as this many cells, however narrow the frontier."""
 _ROUGH = 0.1
-"""The effort for solves that only decide which cells to open next."""
+"""The effort for solves that only decide which cells to open next, or which counters to name."""
 _SOLVED, _SWEPT = 1.02, 1.5
 """The factors by which the scout's totals may be too high."""
 
@@ -49,7 +49,7 @@ def push_frontier(
 ) -> Findings | None:
     """Push outwards from `chains` until what lies beyond is negligible; None if the cells are too many."""
     scout = _Frontier(engine, runtime, goals, counters, chains, last_event)
-    if not scout.reach(len(goals.required) or len(goals.columns)):
+    if not scout.reach(len(goals.leading)):
         return None
     scout.reach(len(goals.columns))
     return scout.findings()
@@ -156,9 +156,9 @@ class _Frontier:
         totals, sign = np.zeros((2, self._engine.columns.size))
         totals[goals.columns], sign[goals.columns] = self._totals, signs(accruals.min(1), accruals.max(1))
         accruals = np.abs(accruals)
-        prices, required = goals.prices(totals)[goals.columns], len(goals.required) or len(goals.columns)
+        prices, required = goals.prices(totals)[goals.columns], len(goals.leading)
         axes, values = np.eye(len(states) + 1)[counters], np.log(chain.importance(prices @ accruals))
-        ahead = chain.importance(prices[:required] @ accruals[:required])
+        ahead = chain.importance(prices[:required] @ accruals[:required], _ROUGH)
         return Findings(
             np.copysign(totals, sign),
             np.abs(sign) * totals / (_SOLVED if chain.factorised else _SWEPT),

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 
 from torchfv.arrays import Bools, Floats, Ints
 from torchfv.engine.score import LoadFunction, call_load
@@ -82,10 +84,14 @@ class Grid:
 
     def positions(self, states: Floats) -> Floats:
         """`[axis, particle]`."""
-        positions = self.axes[:, :-1] @ states
+        positions = self._weights @ states
         if self.score is not None:
             positions += self.axes[:, -1:] * call_load(self.score, torch.from_numpy(states)).numpy()
         return positions
+
+    @cached_property
+    def _weights(self) -> csr_array:
+        return csr_array(self.axes[:, :-1])
 
 
 def _width(before: Floats, after: Floats) -> float:

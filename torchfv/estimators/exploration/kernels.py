@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfv.arrays import Bools, Floats, Ints
+from torchfv.arrays import Bools, Floats, Indices, Ints
 from torchfv.jit import jit
 
 kernel = jit(nogil=True)
@@ -87,17 +87,15 @@ def split(cells: Ints, expected: Floats, phases: Floats) -> Ints:
 
 
 @kernel
-def gauss_seidel(
-    starts: Ints, others: Ints, rates: Floats, outflow: Floats, source: Floats, sweeps: int
-) -> Floats:
-    """Sweep `outflow * x = source + rates @ x` forwards and backwards from zero; `rates` is in CSR form."""
+def gauss_seidel(starts: Indices, others: Indices, matrix: Floats, source: Floats, sweeps: int) -> Floats:
+    """Sweep `x = source + matrix @ x` forwards and backwards from zero; `matrix` is in CSR form."""
     size = len(source)
     x = np.zeros(size)
     for sweep in range(sweeps):
         for place in range(size):
-            row = size - 1 - place if sweep % 2 else place
+            row = np.uint64(size - 1 - place if sweep % 2 else place)
             total = source[row]
-            for entry in range(starts[row], starts[row + 1]):
-                total += rates[np.uint64(entry)] * x[np.uint64(others[np.uint64(entry)])]
-            x[row] = total / outflow[row]
+            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
+                total += matrix[entry] * x[others[entry]]
+            x[row] = total
     return x

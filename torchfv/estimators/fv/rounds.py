@@ -17,7 +17,6 @@ from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.exploration import Findings, explore
-from torchfv.estimators.exploration.structure import counter_names
 from torchfv.estimators.figures import Figures, summarise
 from torchfv.estimators.fv.cycles import steady_cycles
 from torchfv.estimators.fv.occupation import Occupation, Tally
@@ -26,6 +25,7 @@ from torchfv.estimators.fv.run import Runner, TooFewCycles, no_estimate, single_
 from torchfv.estimators.fv.sets import Absorption, choose_levels, chosen_sets
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.rounds import Round, run_rounds
+from torchfv.estimators.structure import counter_names
 from torchfv.estimators.unfinished import trapped, unfinished
 from torchfv.estimators.verdict import Verdict, judge
 from torchfv.results import Estimate

@@ -43,7 +43,7 @@ def rung_variances(climbs: Sequence[Climb], columns: list[int]) -> Floats:
 def balanced(plan: Plan, effort: Effort, climbs: Sequence[Climb], goals: Goals) -> tuple[Plan, float]:
     """Return `plan` with the best boosts for the same events, and the factor on a climb's variance."""
     required = rung_variances(climbs, goals.leading)
-    variances = np.maximum(required, _SECONDARY_WEIGHT * rung_variances(climbs, goals.secondary))
+    variances = np.maximum(required, _SECONDARY_WEIGHT * rung_variances(climbs, goals.sought))
     boosts = np.array([rung.boost for rung in plan.rungs])
     entered = np.maximum(np.count_nonzero([one.flows for one in climbs], axis=0), 1)
     spent = np.sum([one.events for one in climbs], axis=0) / entered

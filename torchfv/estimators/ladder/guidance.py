@@ -11,7 +11,7 @@ from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.score import LoadFunction
 from torchfv.errors import InputError, check_number
-from torchfv.estimators.exploration.structure import counter_names
+from torchfv.estimators.structure import counter_names
 from torchfv.model.network import Network
 
 

@@ -22,6 +22,7 @@ from torchfv.estimators.ladder.levels import Levels, place_levels
 from torchfv.estimators.ladder.plan import Effort, Plan
 from torchfv.estimators.ladder.score_fit import fit_score
 from torchfv.estimators.ladder.trial import Trial, better
+from torchfv.estimators.structure import influences
 from torchfv.runtime import Runtime
 
 _REPLICAS = 16
@@ -155,7 +156,8 @@ class Pilot:
 
     def _fit(self, first: Trial) -> Trial:
         """Fit and try scores while they improve, and return the trial of the best."""
-        if len(self.engine.initial) == 1 or len(first.levels.plan.rungs) < 3 or not self._watched:
+        counters = influences(self.engine, self._watched)
+        if len(counters) <= 1 or len(first.levels.plan.rungs) < 3:
             return first
         last_event = self.runtime.events + _FIT_EVENTS * self.engine.patience
         latest, best, stale, events = first, first, 0, first.effort.events
@@ -169,7 +171,7 @@ class Pilot:
                 best = latest = self._try(best.levels, events)
             assert latest.levels.plan.score is not None
             score = fit_score(
-                latest.levels.plan.score, latest.climbs, latest.values, fits > 0, self.runtime.rng
+                latest.levels.plan.score, latest.climbs, latest.values, counters, fits > 0, self.runtime.rng
             )
             if score is None:
                 break

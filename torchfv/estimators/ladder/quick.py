@@ -10,6 +10,7 @@ import numpy as np
 from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Particles
+from torchfv.estimators.blas import one_blas_thread
 from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.exploration import Findings, explore
 from torchfv.estimators.figures import Figures, summarise
@@ -40,6 +41,7 @@ _MOST_PLAIN_SAMPLES = 2**14
 """More states would slow the critic and add nothing to the gradient's direction."""
 
 
+@one_blas_thread()
 def ladder_sample(
     engine: Engine, runtime: Runtime, memory: State, guidance: Guidance, max_burn_in: int | None
 ) -> Estimate:

@@ -10,9 +10,9 @@ import numpy as np
 from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Band, Particles, Walk
+from torchfv.estimators.blas import one_blas_thread
 from torchfv.estimators.burn_in import CHAINS, Settled, settle
 from torchfv.estimators.exploration import explore
-from torchfv.estimators.exploration.structure import counter_names
 from torchfv.estimators.figures import summarise
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.ladder.balance import balanced
@@ -23,6 +23,7 @@ from torchfv.estimators.ladder.plan import Effort, Plan
 from torchfv.estimators.ladder.tally import Tally
 from torchfv.estimators.rounds import Round, run_rounds
 from torchfv.estimators.sensitivity import sensitivities, sensitivity_error
+from torchfv.estimators.structure import counter_names
 from torchfv.estimators.unfinished import trapped, unfinished
 from torchfv.estimators.verdict import Verdict, judge
 from torchfv.results import Estimate
@@ -54,6 +55,7 @@ _PATIENCE = 8
 """A factor on the backend's. A single excursion that is given up spoils the estimate."""
 
 
+@one_blas_thread()
 def estimate(
     engine: Engine, runtime: Runtime, rel_error: float, guidance: Guidance | None, max_burn_in: int | None
 ) -> Estimate:

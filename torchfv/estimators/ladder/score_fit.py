@@ -45,15 +45,24 @@ class _Lineages:
 
 
 def fit_score(
-    score: Score, climbs: Sequence[Climb], values: Floats, quadratic: bool, rng: np.random.Generator
+    score: Score,
+    climbs: Sequence[Climb],
+    values: Floats,
+    counters: list[int],
+    quadratic: bool,
+    rng: np.random.Generator,
 ) -> Score | None:
-    """A better score than the one with which `climbs` reached `values`, or None if they say too little."""
+    """A better score than the one with which `climbs` reached `values`, or None if they say too little.
+
+    Only `counters` get terms of their own, and only with `quadratic` squares and products.
+    """
     data = _gather(climbs, values, rng)
     if data is None:
         return None
     basis, is_quadratic = _centred_basis(score, data.states)
-    if not quadratic:
-        basis, is_quadratic = basis[~is_quadratic], is_quadratic[~is_quadratic]
+    used = np.r_[True, True, np.tile(np.isin(np.arange(len(data.states)), counters), 3)]
+    used &= quadratic | ~is_quadratic
+    basis, is_quadratic = basis[used], is_quadratic[used]
     features = np.vstack([score(data.states), basis @ score.terms(data.states)])
     features -= features.mean(1, keepdims=True)
     means = np.add.reduceat(features * data.weights, data.firsts, axis=1)

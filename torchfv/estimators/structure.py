@@ -1,10 +1,10 @@
-"""What the scout asks of a system's model. It never asks how the cost comes about."""
+"""What estimators ask of a system's model. They never ask how the cost comes about."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from torchfv.arrays import Floats
+from torchfv.arrays import Bools, Floats
 from torchfv.engine.columns import COST
 from torchfv.engine.interface import Engine
 from torchfv.model.network import Network
@@ -16,16 +16,26 @@ def influences(engine: Engine, columns: list[int]) -> list[int]:
     """The counters that can have any effect on `columns` of the totals, the most direct ones first."""
     if not isinstance(engine.system, Network):
         return list(range(len(engine.initial)))
-    model, rule = engine.system.model, getattr(engine.policy, "affine_rule", lambda: None)()
-    policy_reads = None if rule is None else rule.weight != 0
-    if isinstance(engine.policy, AcceptAll):
-        policy_reads = np.zeros((len(model.choices), len(engine.initial)), bool)
-    expressions = [engine.columns.expressions[column] for column in columns]
-    found = np.flatnonzero(model.reads(expressions, policy_reads).any(0)).tolist()
-    direct = model.influences(policy_reads)
+    found = np.flatnonzero(reads(engine, columns).any(0)).tolist()
+    direct = engine.system.model.influences(_policy_reads(engine))
     for counter in found:
         found += sorted(set(np.flatnonzero(direct[counter]).tolist()).difference(found))
     return found
+
+
+def reads(engine: Engine, columns: list[int]) -> Bools:
+    """`[column, counter]`: the counters of a network that each of `columns` reads, itself or by the policy."""
+    assert isinstance(engine.system, Network)
+    expressions = [engine.columns.expressions[column] for column in columns]
+    return engine.system.model.reads(expressions, _policy_reads(engine))
+
+
+def _policy_reads(engine: Engine) -> Bools | None:
+    assert isinstance(engine.system, Network)
+    if isinstance(engine.policy, AcceptAll):
+        return np.zeros((len(engine.system.model.choices), len(engine.initial)), bool)
+    rule = getattr(engine.policy, "affine_rule", lambda: None)()
+    return None if rule is None else rule.weight != 0
 
 
 def loads(engine: Engine) -> list[Floats]:
