@@ -16,5 +16,3 @@ def unique_rows(rows: Floats) -> tuple[Floats, Ints]:
     packed = rows.view(f"V{rows.shape[1] * rows.itemsize}")[:, 0]
     _, firsts, places = np.unique(packed, return_index=True, return_inverse=True)
     return rows[firsts], places
-
-

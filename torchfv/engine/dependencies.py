@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,10 @@ class Dependencies(NamedTuple):
     lines: Lists
     moves: Lists
     tallies: Lists
+    leaves: int
+    """Of the tree of partial sums of the rates. Node k holds the sum of the nodes from 4 k to 4 k + 3."""
+    nodes: Lists
+    """Those above the stale rates, from the bottom up."""
 
 
 def may_be_sparse(program: Program) -> bool:
@@ -51,7 +56,13 @@ def dependencies(program: Program) -> Dependencies | None:
     work = sum(stale[row].bit_count() for rows in groups for row in rows) / moves
     if _SCALAR_COST * (_FIXED_INSTRUCTIONS + work / 2) > _passes(program):
         return None
-    return Dependencies(*(_by_move([stale[row] for row in rows], moves) for rows in groups))
+    lines, rates, tallies = (_by_move([stale[row] for row in rows], moves) for rows in groups)
+    depth = max(math.ceil(math.log2(moves) / 2), 1)
+    nodes = [
+        sorted({(4**depth + rate) >> 2 * up for rate in own for up in range(1, depth + 1)}, reverse=True)
+        for own in rates
+    ]
+    return Dependencies(Lists.of(lines), Lists.of(rates), Lists.of(tallies), 4**depth, Lists.of(nodes))
 
 
 class Scoring(NamedTuple):
@@ -76,7 +87,9 @@ def scoring(code: Code, program: Program) -> Scoring:
         terms.append((stale[a] | stale[b]) * adds)
         afresh |= (stale[a] | stale[b]) * (not adds)
     moves = len(program.updates.firsts) - 1
-    return Scoring(np.array([afresh >> move & 1 for move in range(moves)], bool), _by_move(terms, moves))
+    return Scoring(
+        np.array([afresh >> move & 1 for move in range(moves)], bool), Lists.of(_by_move(terms, moves))
+    )
 
 
 def _changed_by(program: Program) -> list[int]:
@@ -92,11 +105,11 @@ def _passes(program: Program) -> int:
     return len(program.code.ops) + len(program.updates.amounts) + len(program.tallies)
 
 
-def _by_move(masks: list[int], moves: int) -> Lists:
+def _by_move(masks: list[int], moves: int) -> list[list[int]]:
     lists: list[list[int]] = [[] for _ in range(moves)]
     for entry, mask in enumerate(masks):
         while mask:
             move = mask.bit_length() - 1
             lists[move].append(entry)
             mask ^= 1 << move
-    return Lists.of(lists)
+    return lists

@@ -24,7 +24,7 @@ def influences(engine: Engine, columns: list[int]) -> list[int]:
 
 
 def reads(engine: Engine, columns: list[int]) -> Bools:
-    """`[column, counter]`: the counters of a network that each of `columns` reads, itself or by the policy."""
+    """`[column, counter]`: what in a network each of `columns` reads, itself or by the policy."""
     assert isinstance(engine.system, Network)
     expressions = [engine.columns.expressions[column] for column in columns]
     return engine.system.model.reads(expressions, _policy_reads(engine))

@@ -30,8 +30,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _PROBES = 32
 """Starts from which each move is tried, to learn whether it leads up or down."""
 _STRAGGLERS, _LIGHTEST = 4, 0.25
-"""A thin crowd is unevenly spread, and its long excursions matter most. So when one in this many is left, each
-is split in two, down to this weight. More splitting costs more events than it saves."""
+"""A thin crowd is unevenly spread, and its long excursions matter most. So when one in this many is left,
+each is split in two, down to this weight. More splitting costs more events than it saves."""
 _DRAW, _TOTAL, _LEFT, _PICKED = range(4)
 
 
@@ -54,11 +54,10 @@ def walk(
     scored: Ints,
     most: int,
 ) -> tuple:
-    """Return the integrals of time and the tallies in parts, the visits, the exits and their number, the ends,
-    the events, and the steps that those stand for.
+    """Return the integrals of time and the tallies, visits, exits, their number, ends, events and steps.
 
-    All are for particles of weight one. The sampled visits and the drawn exits have their weights as one more
-    row. Another thread may set `alarm`, which ends the walk where it is.
+    All are for starts of weight one. The sampled visits and the drawn exits have their weights as one more
+    row. The steps are the events, weighted. Another thread may set `alarm`, which ends the walk where it is.
 
     Args:
         scored: the moves that can change the score.

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchfv.arrays import Bools, Floats
 from torchfv.engine.dependencies import Dependencies, Scoring
-from torchfv.engine.kernels.lanes import copy, inlined, kernel, run, run_line, uniform
+from torchfv.engine.kernels.lanes import inlined, kernel, run, run_line, uniform
 from torchfv.engine.kernels.moves import check
 from torchfv.engine.kernels.sampling import Job, draw_starts, halve, record, resized, visit_chance
 from torchfv.engine.program import ONE, ORIGIN, SCORE, Code, Program
@@ -17,6 +17,8 @@ from torchfv.engine.program import ONE, ORIGIN, SCORE, Code, Program
 _VALUE, _SINCE, _SINCE_REST = range(3)
 """A tally's present value, and the time at which it took it. A time is the sum of two floats, so that a
 short stay keeps its digits beside a long run."""
+_MOST_LOST = 2**22
+"""The events in excursions that are given up, after which the rest are not waited for: under a second."""
 _NEXT = np.uint64(1)
 """Indices are unsigned, which spares each a test for counting from the end."""
 
@@ -36,18 +38,16 @@ def walk(
     carried, seed, moves = len(starts), np.uint64(job.seed), len(scored.afresh)
     w = np.ones((program.height, 1))
     sums, open_tallies = np.zeros((1 + len(program.tallies), 1)), np.zeros((len(program.tallies), 3))
-    leaves = 4
-    while leaves < moves:
-        leaves *= 4
-    tree = np.zeros(2 * leaves)
+    tree = np.zeros(2 * graph.leaves)
     sample, exits = np.empty((carried + 1, job.samples + 1)), np.empty((carried + 1, 64))
     queue = draw_starts(starts, weights, program.counters, job.excursions, uniform(seed, -1))
-    ends = np.empty((carried, 1 if job.excursions else len(weights)))
+    ends = np.empty((carried + 1, 1 if job.excursions else len(weights)))
     kept, found, ended, events = 0, 0, 0, 0
     sampling, due = job.sampling if job.samples else 0.0, uniform(seed, -2)
     for particle in range(job.excursions or len(weights)):
         start = np.int64(queue[particle]) if job.excursions else particle
-        copy(starts, 0, start, w, SCORE, 0, carried, 1)
+        for row in range(carried):
+            w[SCORE + row, 0] = starts[row, np.uint64(start)]
         w[ORIGIN, 0] = start
         _begin(program, moves, tree, open_tallies, w)
         run(score, w, 1)
@@ -68,7 +68,7 @@ def walk(
                         kept, sampling = halve(sample, kept, uniform(seed, -3 - events)), sampling / 2
             leaf = _pick(tree, uniform(seed, events) * total)
             if tree[leaf] > 0:  # Rounding may miss every move, once in about 1e16 draws.
-                move, likely = leaf - np.uint64(leaves), tree[leaf] >= job.unlikely * total
+                move, likely = leaf - np.uint64(graph.leaves), tree[leaf] >= job.unlikely * total
                 others = height - _terms(score, scored, move, w)
                 _make(program, graph, move, tree, w)
                 for entry in range(graph.tallies.firsts[move], graph.tallies.firsts[move + _NEXT]):
@@ -89,16 +89,16 @@ def walk(
         for tally in range(len(program.tallies)):
             _settle(program, tally, clock, rest, open_tallies, sums, w)
         if not job.excursions or w[SCORE, 0] >= job.floor:
-            copy(w, SCORE, 0, ends, 0, ended, carried, 1)
+            record(w, SCORE, 0, 1.0, ends, 0 if job.excursions else particle)
             ended += 1
-            if job.excursions:
+            if job.excursions and (alarm[0] or ended * job.steps > _MOST_LOST):
                 break
-    return sums, resized(sample, kept, kept), exits, found, ends[:, :ended], events, float(events)
+    return sums, resized(sample, kept, kept), exits, found, ends[:carried, :ended], events, float(events)
 
 
 @inlined
 def _begin(program: Program, moves: int, tree: Floats, open_tallies: Floats, w: Floats) -> None:
-    """Compute everything afresh. Node k of the tree holds the sum of the nodes from 4 k to 4 k + 3."""
+    """Compute everything afresh."""
     for line in range(len(program.code.ops)):
         run_line(program.code, line, w, 1)
     check(program, w, 1)
@@ -158,11 +158,9 @@ def _make(program: Program, graph: Dependencies, move: np.uint64, tree: Floats, 
         check(program, w, 1)
     for entry in range(graph.moves.firsts[move], graph.moves.firsts[move + _NEXT]):
         stale = graph.moves.entries[entry]
-        node = np.uint64(len(tree) // 2) + stale
-        tree[node] = w[np.uint64(program.moves) + stale, 0]
-        while node > 1:
-            node >>= np.uint64(2)
-            _add_up(tree, node)
+        tree[np.uint64(graph.leaves) + stale] = w[np.uint64(program.moves) + stale, 0]
+    for entry in range(graph.nodes.firsts[move], graph.nodes.firsts[move + _NEXT]):
+        _add_up(tree, graph.nodes.entries[entry])
 
 
 @inlined

@@ -6,9 +6,11 @@ After each step, particles are split and thinned by weight so that a few stay in
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import COST, TIME
@@ -88,10 +90,14 @@ def run_ensemble(
     singles = ensemble.search(grid, work / 2, steps)
     anchors, bins = singles.anchors(), np.array([len(np.unique(row)) for row in singles.cells])
     ensemble.margins[:] = _MARGIN  # A far higher cost would have shown along some axis by now.
-    pairs = ensemble.search(grid.paired(anchors, bins, singles.active()), work, steps)
+    pairs = ensemble.search(grid.paired(anchors, bins, singles.activity()), work, steps)
     lost = (pairs.totals < singles.totals / _RISEN**2)[goals.required].any()
     found, load = (singles if lost else pairs).findings(counters, runtime), grid.axes[anchors[0], :-1]
     return replace(found, load=load if load.any() else None)
+
+
+def _joined(parts: Sequence[NDArray]) -> NDArray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 class _Ensemble:
@@ -221,6 +227,6 @@ class _Ensemble:
 
         tasks = list(zip(np.array_split(self._states, pieces, axis=1), runtime.seeds(pieces), strict=True))
         parts = engine.spread(lambda some: [move(*task) for task in some], tasks)
-        self._states, factors, accrued, keys = map(np.hstack, zip(*parts, strict=True))
+        self._states, factors, accrued, keys = map(_joined, zip(*parts, strict=True))
         self._weights = self._weights * factors
         return accrued, keys

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchfv.arrays import Bools, Floats, Ints
+from torchfv.arrays import Floats, Ints
 from torchfv.estimators.exploration.findings import (
     Findings,
     costly_states,
@@ -22,8 +22,8 @@ from torchfv.runtime import Runtime
 
 _TOO_HIGH = 4.0
 """The factor by which the lesser of the last two epochs' totals may be too high."""
-_MOST_ANCHORS, _ACTIVE = 4, 1e-3
-"""More anchors would leave too few pairs for each. One step in a path of a thousand is still part of it."""
+_MOST_ANCHORS = 4
+"""More would leave too few pairs for each."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ class Epoch:
         """`[cell]`: what each home adds to the first of the goals, `columns`, each counted as a share."""
         return self.goals.prices(self.totals)[columns] @ self.flows.accruals[: len(columns)]
 
-    def active(self) -> Bools:
-        """`[projection]`: whether its cells are the homes on a noticeable part of the way to the totals."""
+    def activity(self) -> Floats:
+        """`[projection]`: how much of the way to the totals has its cells as the homes."""
         amounts = self.weights * self.flows.importance(self._costs(self.goals.sought))[self.homes]
-        return (self.cells == self.homes) @ amounts > _ACTIVE * amounts.sum()
+        return (self.cells == self.homes) @ amounts
 
     def anchors(self) -> list[int]:
         """The axes on which the required totals are most unlikely, or the first ones if some is not found."""

@@ -44,9 +44,8 @@ class Grid:
         """One projection for each axis, with bins that suit the typical steps from `before` to `after`."""
         units = np.eye(len(before) + 1)
         inside = np.isin(np.arange(len(before)), counters)
-        sums = [
-            load for load in (*loads, 1.0 * inside) if np.count_nonzero(load) > 1 and not load[~inside].any()
-        ]
+        total = [1.0 * inside] * (len(counters) <= _MOST_PAIRS)  # That of many is mostly noise.
+        sums = [load for load in (*loads, *total) if np.count_nonzero(load) > 1 and not load[~inside].any()]
         distinct = {(load / load[load != 0][0] + 0.0).tobytes(): np.append(load, 0) for load in sums}
         axes = np.array([*[units[-1]] * (score is not None), *distinct.values(), *units[counters]])
         grid = cls(axes, np.eye(len(axes), dtype=bool), score)
@@ -57,11 +56,11 @@ class Grid:
         """A single projection on the last axes, which are the `counters`."""
         return Grid(self.axes[-counters:], np.ones((1, counters), bool), None)
 
-    def paired(self, anchors: list[int], bins: Ints, active: Bools) -> Grid:
+    def paired(self, anchors: list[int], bins: Ints, activity: Floats) -> Grid:
         """Pair each of the axes `anchors` with as many of the others as there is room for.
 
         Where the axes' `bins` would make too many cells, the pairs get wider bins of the anchor. Among
-        many axes there is room for few pairs, and only the `active` axes keep a projection of their own.
+        many axes there is room for few pairs, and only those of most `activity` keep a projection too.
         """
         many = len(bins) > _MOST_PAIRS
         most = _MOST_PAIRS // 4 if many else _MOST_PAIRS
@@ -78,6 +77,7 @@ class Grid:
             pairs = [(len(bins) + anchors.index(anchor), axis) for anchor, axis in pairs]
         alone = np.eye(len(axes), dtype=bool)
         paired = np.array([alone[first] | alone[second] for first, second in pairs])
+        active = np.isin(np.arange(len(bins)), np.argsort(-activity, kind="stable")[:most])
         single = ~paired.any(0) & np.pad(active | (not many), (0, len(axes) - len(bins)))
         single |= np.isin(np.arange(len(axes)), anchors * (wider > 1))
         return Grid(axes, np.vstack([paired, alone[single]]), self.score)

@@ -130,7 +130,7 @@ class Pilot:
         return self._try(Levels(Plan(), totals, np.ones(1)), self.plain()[1]).variance
 
     def _needs_no_trial(self, plan: Plan) -> bool:
-        """No score is better, and replicas that reach the precision are sound. A round then serves as well."""
+        """The first round serves instead if no score is better, and precise replicas will be sound."""
         sound = _FIRST_SPREAD * self._rel_error <= _SOUND_SPREAD
         return sound and self.findings.exhaustive and len(plan.rungs) > 1
 
