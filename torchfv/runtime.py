@@ -7,6 +7,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
 
@@ -137,6 +138,22 @@ class Runtime:
             yield
         finally:
             self.max_seconds, self.max_events = before
+
+    def wait_for(self, work: Callable[[], Outcome]) -> Outcome:
+        """Do `work`, which cannot be interrupted, on a thread that is left behind if the time runs out."""
+        future: Future[Outcome] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(work())
+            except Exception as error:
+                future.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        while not wait([future], _TICK).done:
+            if self.team is None and self.seconds_left <= 0:  # Ranks may stop only together.
+                raise BudgetSpent
+        return future.result()
 
     def spend(self, events: int) -> None:
         """Count simulated events."""

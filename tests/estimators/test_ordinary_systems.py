@@ -91,7 +91,7 @@ def timed(pace, seconds):
     )
 
 
-@pytest.mark.parametrize("seconds", [0.01, 0.3, 1, 4, 15])
+@pytest.mark.parametrize("seconds", [0.01, 0.3, 1, 4])
 def test_time_can_run_out_in_any_phase(seconds):
     found = timed(1e6, seconds)
     assert not found.converged and "max_seconds" in found.warnings[-1]

@@ -25,6 +25,10 @@ _SAMPLES_PER_CHAIN = 32
 """Enough that sampling alone puts little between the chains' means."""
 _NEW_STARTS, _COMMON = 3, 0.02
 """Three starts leave under 1% of the unevenness. 512 ends would show a value that common ten times."""
+_DRIFTING, _RUNAWAY = 1.3, 1.9
+"""When the window doubles, the mean of a random walk grows by 1.41, and that of a steady drift by 2."""
+_MOST_OVERTIME = 16
+"""Slow chains may run this many times the default limit, if they are on course to agree by then."""
 _SCATTER_STEPS = 24
 """Enough to enter the modes that lie a few events away."""
 
@@ -81,7 +85,11 @@ def settle(
             start[0][:, np.arange(CHAINS) % start[0].shape[1]],
             max(start[1] // 2, min(_SHORTEST, limit)),
         )
-    before = chains.mean(1)
+    before, bounded = chains.mean(1), np.zeros(len(chains), bool)
+    if model is not None:
+        bounded = np.subtract(model.upper_bounds, model.lower_bounds) < np.sqrt(
+            limit
+        )  # within a walk's reach
     while True:
         traces = _run(engine, runtime, chains, steps)
         chains = np.hstack([trace.ends.states for trace in traces])
@@ -93,12 +101,16 @@ def settle(
         if not unsettled.any() and runtime.seconds_left > 0:
             return _dephased(engine, runtime, Settled(chains, steps, traces), mean, spread)
         growth, before = np.abs(mean) / np.maximum(np.abs(before), 1e-300), mean
-        runaway = steps >= max(limit // 8, 2**14) and (growth[unsettled] > 1.9).any()
+        growth[bounded] = 1.0
+        runaway = steps >= max(limit // 8, 2**14) and (growth[unsettled] > _RUNAWAY).any()
         spent = runtime.exhausted or runtime.events_left < 2 * steps * CHAINS
-        if runaway or 2 * steps > limit or spent:
+        # A chain's own variance grows in step with its window, and must come to most of the whole.
+        own = (1 - (between[unsettled] / spread[unsettled]) ** 2).min(initial=1.0)
+        on_course = steps < own * _MOST_OVERTIME * limit / 2 and (growth[unsettled] < _DRIFTING).all()
+        if runaway or (2 * steps > limit and not (on_course and engine.fast and max_steps is None)) or spent:
             worst = int(np.argmax(np.where(unsettled, growth, -1)))
             name = counter_names(engine)[worst]
-            drifts = bool(steps >= 2**12 and growth[worst] > 1.3 and runtime.seconds_left > 0)
+            drifts = bool(steps >= 2**12 and growth[worst] > _DRIFTING and runtime.seconds_left > 0)
             remedy = spent_budget(runtime) if spent else "estimator.max_burn_in"
             warning = _warning(name if model is None else f"counter {name!r}", steps, drifts, remedy)
             return Settled(chains, steps, traces, warning, drifts)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,8 +21,6 @@ _NARROW_BAND, _MOST_FILL = 600, 6e10
 """Factorising takes half a second at this bandwidth, and several at that many cells times its square."""
 _STILL_MOVING = 8.0
 """A chain is too stiff for sweeps if a quarter of them leave some cell this many times less likely."""
-_POLL = 0.05
-"""Seconds between looks at the clock while waiting for the factors."""
 _SWEPT_FLOWS = 2e8
 """Wider chains get Gauss-Seidel sweeps over this many flows in all, which takes as long."""
 _LOW_QUANTILE, _FLAT = 0.1, 1e-3
@@ -45,14 +41,21 @@ class CoarseChain:
         rates: `[cell, cell]`, of the flows from one cell to another.
         leaks: `[cell]`, the rates of flows that lead to no known cell.
         start: `[cell]`, a rough distribution from which the chain sets out.
-        effort: a factor on the time. Below one, a chain that is too stiff for sweeps is swept all the same.
+        effort: a factor on the time.
+        insist: whether to take seconds over factorising a chain that is too stiff for sweeps.
     """
 
     def __init__(
-        self, rates: csr_array, leaks: Floats, start: Floats, runtime: Runtime, effort: float = 1.0
+        self,
+        rates: csr_array,
+        leaks: Floats,
+        start: Floats,
+        runtime: Runtime,
+        effort: float = 1.0,
+        insist: bool = True,
     ) -> None:
         self._rates, self._start, self._runtime = rates, start / start.sum(), runtime
-        self._effort = effort
+        self._effort, self._insist = effort, insist
         outflow = rates.sum(1) + leaks
         self._outflow = outflow + _DISCOUNT * np.where(outflow > 0, outflow, 1.0)
         self._fading = self._outflow - outflow
@@ -67,7 +70,7 @@ class CoarseChain:
         sources, targets = local.nonzero()
         band = np.abs(places[sources] - places[targets]).max(initial=0)
         narrow = band <= _NARROW_BAND * self._effort ** (1 / 3)
-        affordable = self._effort >= 1 and len(places) * float(band) ** 2 <= _MOST_FILL
+        affordable = self._insist and len(places) * float(band) ** 2 <= _MOST_FILL
         if not narrow and not (affordable and self._stiff()):
             return None
         matrix = (diags_array(self._outflow) - self._rates).tocsc()
@@ -76,7 +79,7 @@ class CoarseChain:
             {"SymmetricMode": True, "Equil": False},
         )
         factorise = partial(splu, matrix, ordering, diag_pivot_thresh=0, options=options)
-        return factorise() if narrow else _within_budget(factorise, self._runtime)
+        return factorise() if narrow else self._runtime.wait_for(factorise)
 
     def _stiff(self) -> bool:
         early = self._sweep(self._start, forwards=True, share=0.25)
@@ -128,15 +131,3 @@ class CoarseChain:
         return call(
             self._runtime, kernels.gauss_seidel, starts, others, chances, source / self._outflow, sweeps
         )
-
-
-def _within_budget(work: Callable[[], Any], runtime: Runtime) -> Any:
-    """Do `work`, which cannot be interrupted, on a thread that is left behind if the time runs out."""
-    results = []
-    thread = threading.Thread(target=lambda: results.append(work()), daemon=True)
-    thread.start()
-    while thread.is_alive():
-        if runtime.team is None and runtime.seconds_left <= 0:  # Ranks may stop only together.
-            raise BudgetSpent
-        thread.join(_POLL)
-    return results[0] if results else None

@@ -86,7 +86,8 @@ class Flows:
         inflows = np.bincount(targets, flows, self._size)
         back = self._matrix(targets, sources, flows / inflows[targets])
         fading = np.where(inflows > 0, 1 / self._steps, 1.0)
-        shares = CoarseChain(back, fading, costs * self._observed, self._runtime, _BACKWARD_EFFORT).occupancy
+        start = costs * self._observed
+        shares = CoarseChain(back, fading, start, self._runtime, _BACKWARD_EFFORT, insist=False).occupancy
         return excess(shares / np.where(self._observed > 0, self._observed, np.inf), self._observed)
 
     @cached_property

@@ -6,12 +6,16 @@ in a cell shows all its flows, and only the frontier needs particles.
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import TIME
 from torchfv.engine.interface import Engine
+from torchfv.errors import InputError
 from torchfv.estimators.exploration.coarse import CoarseChain
 from torchfv.estimators.exploration.findings import (
     Findings,
@@ -38,6 +42,8 @@ _MOST_ENTRIES = 2e7
 """Moves times counters times cells in one push, which bounds its memory."""
 _CELLS_PER_PUSH = 32
 """A push costs as much as this many cells, however narrow the frontier."""
+_FAR_CELLS = 16_000
+"""Opened beyond those that matter, to look for a second regime: 500 levels of a queue, in 0.1 s."""
 _ROUGH = 0.1
 """The effort for solves that only decide which cells to open next, or which counters to name."""
 _SOLVED, _SWEPT = 1.02, 1.5
@@ -52,7 +58,8 @@ def push_frontier(
     if not scout.reach(len(goals.leading)):
         return None
     scout.reach(len(goals.columns))
-    return scout.findings()
+    found = scout.findings()
+    return replace(found, trap=scout.trap())
 
 
 class _Frontier:
@@ -141,7 +148,7 @@ class _Frontier:
         closed[cells] = 0
         start = np.pad(self._start, (0, size - len(self._start)))[cells]
         self._chain = CoarseChain(
-            flows[:, cells], flows @ closed, start, self._runtime, _ROUGH if rough else 1.0
+            flows[:, cells], flows @ closed, start, self._runtime, _ROUGH if rough else 1.0, insist=not rough
         )
         self._rough = rough and not self._chain.factorised
         occupancy, accruals = self._chain.occupancy, np.abs(np.hstack(self._accruals))
@@ -168,5 +175,17 @@ class _Frontier:
             scarcest(accruals[: len(goals.required)], chain.occupancy),
             drivers(states, chain.occupancy, ahead, counters),
             exhaustive=chain.factorised,
-            trap=None if (trap := chain.trap()) is None else states[:, trap],
         )
+
+    def trap(self) -> Floats | None:
+        """A state with no way back to speak of. A tail may rise again, so a small search goes further."""
+        trap, cells = self._chain.trap(), np.concatenate(self._open)
+        frontier = np.setdiff1d(np.arange(len(self._numbers)), cells)
+        if trap is None and len(frontier) and self._work < _FAR_CELLS:
+            states, enough = np.hstack(self._states)[:, frontier], self._work + _FAR_CELLS
+            with suppress(InputError), np.errstate(all="ignore"):  # Far out, a network need not make sense.
+                while len(frontier) and self._work < enough and self._affordable(frontier):
+                    frontier, states = self._push(frontier, states)
+                self._solve(rough=True)
+                trap, cells = self._chain.trap(), np.concatenate(self._open)
+        return None if trap is None else np.hstack(self._states)[:, cells[trap]]

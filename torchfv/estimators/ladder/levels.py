@@ -31,6 +31,9 @@ _LONG, _MOST_SLOW_BOOST = 12, 16
 Beyond that factor, the pilot's trials are the better guide."""
 _MOST_WIDTHS, _LEAST_LISTED = 100, 0.05
 """The first keeps a power in range. A sample of a twentieth of the full size takes no time to speak of."""
+_WIDE_GAPS = 0.3
+"""A gap between scores that is ten times as wide is worth missing `RATIO` by a factor of two. In a stiff
+system the narrow ones are crossed by fast jumps that lead nowhere, and hide the slow ones that matter."""
 _WINDOW_PARTS = 6
 """Excursions are given up after this part of a burn-in window, which is about one correlation time."""
 _FEWEST_EXITS, _MOST_BOOST = 30, 256
@@ -161,7 +164,8 @@ def _place_ceiling(rung: Rung, visits: Particles) -> Rung:
     gaps = np.flatnonzero(np.diff(scores) > margin)
     wanted = gaps[below[gaps] >= 1 - 1.5 * RATIO]
     if len(wanted):
-        last = wanted[np.argmin(np.abs(np.log(np.maximum(1 - below[wanted], 1e-9) / RATIO)))]
+        misfit = np.abs(np.log(np.maximum(1 - below[wanted], 1e-9) / RATIO))
+        last = wanted[np.argmin(misfit - _WIDE_GAPS * np.log(scores[wanted + 1] - scores[wanted]))]
         ceiling = (scores[last] + scores[last + 1]) / 2
     else:
         last, ceiling = len(scores) - 1, scores[-1] + margin

@@ -112,10 +112,11 @@ class _Run:
         """Do all that comes before the first round, and say whether there is to be one."""
         self.settled = settle(self.engine, self.runtime, self.max_burn_in)
         self.now.rough = self.settled.totals
-        if self.settled.warning:
-            return False
         try:
-            self._prepare(self.settled)
+            if not self.settled.warning:
+                self._prepare(self.settled)
+            elif self.guidance and not self.settled.drifts and not self.runtime.exhausted:
+                self.now.rough = explore(self.engine, self.runtime, self.settled.chains).rough(self.now.rough)
         except BudgetSpent:
             return False
         return not self.settled.warning
@@ -197,7 +198,7 @@ class _Run:
     def _climb(self) -> None:
         engine, runtime, now = self.engine, self.runtime, self.now
         events = min(now.upcoming, max(runtime.events_left, 1) / (_REPLICAS * self.plan.size))
-        effort = replace(Effort.on(engine, events), patience=_PATIENCE * engine.patience)
+        effort = replace(Effort.on(engine, events), patience=_PATIENCE * max(engine.patience, now.window))
         replicas = [Particles.at(chains) for chains in now.chains]
         keep = int(np.clip(2048 // len(self.plan.rungs), 8, 512))
         if marks := engine.columns.parameters:
