@@ -75,14 +75,14 @@ def rank(rows: Floats, counters: int, n: int, keys: Floats, counts: Indices, ran
 
 
 @inlined
-def _ordered(x: float) -> int:
+def _ordered(x: float) -> np.int64:
     """An integer that compares as `x` does. LLVM vectorises the least of many integers, but not of floats."""
     bits = np.float64(x).view(np.int64)
     return bits ^ ((bits >> 63) & (2**63 - 1))
 
 
 @inlined
-def _unordered(key: int) -> float:
+def _unordered(key: np.int64) -> float:
     return np.int64(key ^ ((key >> 63) & (2**63 - 1))).view(np.float64)
 
 
