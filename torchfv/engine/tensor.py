@@ -25,8 +25,10 @@ class TorchEngine:
     """Runs all replicas in one batch, since a step costs much the same for few particles as for many."""
 
     compiled = fast = False
-    chains = 512
+    chains = 1024
+    """Sixteen replicas of so many fill a batch of `WIDTH`."""
     patience = 2**15
+    """A step takes a tenth of a millisecond even for one particle, so these take some seconds."""
     sampled = 0.1
 
     def __init__(

@@ -14,13 +14,16 @@ from torchfv.engine.interpreter import Interpreter
 from torchfv.engine.noise import Noise
 from torchfv.engine.program import LOAD, ONE, ORIGIN, PICK, SCORE, STATE
 from torchfv.engine.score import call_load, score_code
-from torchfv.engine.walk import BACKGROUND, STRATA, STRATA_BELOW, Band, Particles, Trace, Walk
+from torchfv.engine.walk import BACKGROUND, Band, Particles, Trace, Walk
 from torchfv.resampling import resample
 
 WIDTH = 2**14
 """Lanes for excursions: enough to hide torch's cost per call, few enough to stay in cache."""
 _STRAGGLERS, _STRAGGLER_VISITS = 256, 2**15
 """With this few excursions left, every visit is kept, up to this many."""
+STRATA_BELOW, STRATA = 6, 8
+"""Particles of like score get evenly spread draws. The strata are of equal width: this many in the edge of a
+band, and this many with those above it."""
 
 
 class Walker:
@@ -103,9 +106,8 @@ class Walker:
         """Each lane's stratum, and their number. No two walks share one, so they stay independent."""
         rows, slope = self.work.rows, STRATA_BELOW / self.band.edge
         heights = (rows[SCORE] * slope).add_(STRATA_BELOW - self.band.ceiling * slope).clamp_(0, STRATA - 1)
-        return heights.long().add_(self.first_strata.index_select(0, rows[ORIGIN].long())), STRATA * len(
-            self.walks
-        )
+        strata = heights.long().add_(self.first_strata.index_select(0, rows[ORIGIN].long()))
+        return strata, STRATA * len(self.walks)
 
     def _choose(self, inside: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor] | None:
         """The lanes to sample at this step, and the steps that each stands for."""

@@ -72,9 +72,6 @@ class Band:
 
 
 BACKGROUND = 0.05
-STRATA_BELOW, STRATA = 6, 8
-"""Particles of like score get evenly spread draws. The strata are of equal width: this many in the edge of a
-band, and this many with those above it."""
 
 
 @dataclass(frozen=True)

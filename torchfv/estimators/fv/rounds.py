@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from torchfv.estimators.fv import FlemingViot
 
 REPLICAS = 16
-"""Half the ladder's, since each run must be large to be sound."""
+"""Few, since each run must be large to be sound, but enough for a stray one to stand out."""
 FIRST_STEPS = 2**17
 """Some hundreds of cycles through a set that 1% of the steps leave."""
 _MOST_GROWTH = 8.0

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
 from torchfv.arrays import Bools, Floats, Ints
-from torchfv.engine.columns import TIME
+from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
 from torchfv.engine.score import Score
 from torchfv.estimators.goals import RAREST
@@ -25,7 +25,7 @@ from torchfv.resampling import systematic
 from torchfv.runtime import Runtime
 
 REPLICAS = 32
-"""As many as the ladder has, since the same verdict judges them."""
+"""Enough for Student's interval to be within 4% of the normal one. They share a batch, so cost nothing."""
 POINTS = 64
 """Hits are counted in this many equal parts of the time."""
 
@@ -192,7 +192,7 @@ class Paths:
         """Return the particles after a jump, those that have hit in time, and those that still may."""
         if not len(particles):
             return particles, particles.replicas, particles.replicas
-        step = self._engine.step(particles.states, int(rng.integers(2**63)), forced)
+        step = self._engine.step(particles.states, int(rng.integers(2**63)), forced, [TIME, COST])
         stays = step.totals[TIME] * (rng.standard_exponential(len(particles)) if self._exponential else 1.0)
         moved = Particles(
             step.states, particles.clocks + stays, particles.weights * step.weights, particles.replicas
