@@ -44,9 +44,11 @@ def misses(survival: str, seeds: int) -> Iterator[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     seeds = parser.parse_args().seeds
-    print("| survival | converged | intervals that cover | worst error, in half-widths |\n|---|---|---|---|")
+    print(
+        "| survival | converged | 95% intervals that hold | worst error, in half-widths |\n|---|---|---|---|"
+    )
     for survival in ("weights", "killings", "cycles"):
         errors = list(misses(survival, seeds))
         runs, covered = seeds * len(list(cases())), sum(error <= 1 for error in errors)

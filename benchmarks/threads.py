@@ -1,14 +1,18 @@
 """What a second thread gains on the torch backend and for estimator=fv: `python -m benchmarks.threads`.
 
 Cells are million events a second, as the best of some turns. The torch rows time a round of plain chains, and
-the `fv` rows a whole estimate. `--busy` measures beside a spinning process for each core.
+the `fv` rows a whole estimate. The first row, in million bytes a second, shows what the machine gives to work
+that shares nothing. `--busy` measures beside a spinning process for each core.
 """
 
 import argparse
+import hashlib
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -35,6 +39,13 @@ def perceptron(inputs: int, width: int, outputs: int, last: nn.Module) -> nn.Mod
     return nn.Sequential(*hidden, nn.Linear(width, outputs), last)
 
 
+def hashing(threads: int) -> float:
+    data, begun = bytes(10**8), time.perf_counter()
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(hashlib.sha512, [data] * 4))
+    return 400 / (time.perf_counter() - begun)
+
+
 def chains(system: Any, policy: nn.Module | None, steps: int, threads: int) -> float:
     runtime = Runtime(backend="torch", threads=threads)
     engine = make_engine(system, policy or AcceptAll(system), runtime)
@@ -52,6 +63,7 @@ def cases() -> dict[str, Callable[[int], float]]:
     torch.manual_seed(0)
     link, routing = loss_network(50, [2.5] * 8, [1] * 8, [1] * 8), Routing()
     return {
+        "hashing, for comparison": hashing,
         "8 classes on `backend=torch`": partial(chains, link, None, 100),
         "8 classes under `examples/own_policy.py`": partial(chains, link, GatedPolicy(8, 8), 40),
         "8 classes under a 64 x 64 perceptron": partial(chains, link, perceptron(8, 64, 8, nn.Sigmoid()), 30),
