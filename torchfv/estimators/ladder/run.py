@@ -33,8 +33,9 @@ _NAME = "estimate"
 _REPLICAS = 16
 """Student's interval is then within 9% of the normal one. More would each be smaller, and so more skewed and
 less evenly spread."""
-_MOST_GROWTH = 8.0
-"""The spread of a small round says little about how many events a far larger one needs."""
+_LEAST_GROWTH, _MOST_GROWTH = 0.5, 8.0
+"""A ladder's small round is less even than those before it, and could widen the interval. Nor does the spread
+of a small one say how many events a far larger one needs."""
 _EVENNESS = 0.8
 """A larger crowd is more evenly spread, so a variance falls to 1 / x with about this power of x in events."""
 _ROUND_EVENTS = {True: 3e8, False: 3e7}
@@ -157,8 +158,8 @@ class _Run:
             now.upcoming = 0.0
             return verdict.round(now.rounds, last=False)
         growth = self._growth(verdict)
-        if len(self.plan.rungs) > 1 and not verdict.doubts:
-            growth = (1 + growth) ** _EVENNESS - 1
+        if len(self.plan.rungs) > 1 and growth and not verdict.doubts:
+            growth = max((1 + growth) ** _EVENNESS - 1, _LEAST_GROWTH)
         most = _ROUND_EVENTS[self.engine.fast] / (_REPLICAS * self.plan.size)
         if self.tally.slopes is not None:  # The sample of a round is bounded, so only more rounds add to it.
             most = min(most, 8.0 * _MARKED_VISITS)
@@ -180,7 +181,7 @@ class _Run:
         if verdict.converged:
             now.sufficient = min(now.sufficient, events)
             room = _SECONDARY_EFFORT * now.sufficient / events - 1
-            growth = min(verdict.growth(secondary=True), room) if room > 0.1 else 0.0
+            growth = min(verdict.growth(secondary=True), room) if room > _LEAST_GROWTH / 2 else 0.0
             return max(growth, self._sensitivity_growth(verdict))
         # What neither the scout nor a ladder can reach, or what a precise run still lacks, will not turn up.
         unseen = verdict.error == math.inf and self.guidance is not None and not verdict.lacking
@@ -213,7 +214,7 @@ class _Run:
         if marks:
             self.tally.add_slopes(engine, climbs, events)
         if len(self.plan.rungs) > 1:
-            self.plan = balanced(self.plan, effort, climbs, Goals.of(engine))[0]
+            self.plan = balanced(self.plan, effort, climbs, Goals.of(engine), events / self.tally.events)[0]
 
     def _marked(self, marks: int, copies: int) -> list[Particles]:
         """So many `copies` of each chain, whose marks look back a whole window."""
