@@ -1,16 +1,18 @@
 """Events a second on large networks and under a neural policy, each beside a peer in the same run.
 
-python -m benchmarks.large [--seconds 2]        (needs the `bench` extra)
+python -m benchmarks.large [--seconds 0.7]        (needs the `bench` extra)
 """
 
 import argparse
-import resource
 import time
+from functools import partial
 
+import numpy as np
 import rebop
 import torch
 
 import torchfv
+from benchmarks.systems import line_of_queues, peak_megabytes
 from torchfv.engine.factory import make_engine
 from torchfv.engine.walk import Band, Particles, Walk
 from torchfv.envs import loss_network
@@ -18,23 +20,7 @@ from torchfv.estimators.burn_in import settle
 from torchfv.policies import MLP, AcceptAll
 from torchfv.runtime import Runtime
 
-
-def line_of_queues(count: int, room: int | None = None) -> torchfv.Network:
-    """Infinite-server queues in series; with `room`, single servers, the middle one a bottleneck."""
-    names = [f"q{k}" for k in range(count)]
-    events = {"arrive": {"rate": 1, "change": {"q0": 1}}}
-    for k, name in enumerate(names):
-        event = {"rate": 1, "per": name, "change": {name: -1} | dict.fromkeys(names[k + 1 : k + 2], 1)}
-        if room:
-            event |= {
-                "rate": 2 if k == count // 2 else 5,
-                "servers": 1,
-                "on_block": {name: -1},
-                "block_cost": 1,
-            }
-        events[name] = event
-    limits = {name: {"usage": {name: 1}, "capacity": room} for name in names if room}
-    return torchfv.Network(dict.fromkeys(names, 0), events, limits)
+REPEATS = 3
 
 
 def plain_rate(network: torchfv.Network, policy: torch.nn.Module, threads: int, seconds: float) -> float:
@@ -76,32 +62,43 @@ def forward_rate(seconds: float) -> float:
     return passes / (time.perf_counter() - begun)
 
 
+def rates(seconds: float) -> None:
+    """Each rate is the best of its repeats, which take turns so that a slow spell of the machine hits all."""
+    link, runs = loss_network(50, [2.5] * 8, [1] * 8, [1, 3, 10, 30, 100, 300, 1000, 3000]), {}
+    for count in (30, 300):
+        line = line_of_queues([1] * count)
+        ours = partial(plain_rate, line, AcceptAll(line), 1)
+        runs[f"{count} queues, one thread"] = ours, partial(rebop_rate, count)
+    runs["8 classes under mlp, two threads"] = partial(plain_rate, link, MLP(link), 2), forward_rate
+    repeats = [[[run(seconds) for run in pair] for pair in runs.values()] for _ in range(REPEATS)]
+    print("| work | million events a second | the peer's | ratio |\n|---|---|---|---|")
+    for name, (ours, peer) in zip(runs, np.max(repeats, axis=0), strict=True):
+        print(f"| {name} | {ours / 1e6:.3g} | {peer / 1e6:.3g} | {ours / peer:.2g} |", flush=True)
+    print(f"peak memory: {peak_megabytes():.0f} MB")
+
+
+def finite_queues() -> None:
+    """One slow queue among 100 loses nearly all that is lost: the others add a few millionths."""
+    print(
+        "\n| slow queue | full rooms | estimate / exact | events | seconds | peak MB |",
+        "|---" * 6 + "|",
+        sep="\n",
+    )
+    for slow, drops in ((0, True), (0, False), (50, True)):
+        line = line_of_queues([2 if k == slow else 5 for k in range(100)], [20] * 100, drops)
+        found = torchfv.estimate(line, max_seconds=60)
+        ratio = found.cost_rate.value / (0.5**21 / (1 - 0.5**21))
+        result = f"{ratio:.3f} ±{found.cost_rate.rel_error:.1%}{'' if found.converged else ', not converged'}"
+        cells = f"{result} | {found.events:.1e} | {found.seconds:.0f} | {peak_megabytes():.0f}"
+        print(f"| {slow + 1} | {'lose jobs' if drops else 'hold jobs back'} | {cells} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=2.0, help="for each measurement of a rate")
+    parser.add_argument("--seconds", type=float, default=0.7, help="for each measurement of a rate")
     seconds = parser.parse_args().seconds
-    print("| work | million events a second | the peer's | ratio |\n|---|---|---|---|")
-    rows = {}
-    for count in (30, 300):
-        network = line_of_queues(count)
-        rows[f"{count} queues, one thread"] = (
-            plain_rate(network, AcceptAll(network), 1, seconds),
-            rebop_rate(count, seconds),
-        )
-    link = loss_network(50, [2.5] * 8, [1] * 8, [1, 3, 10, 30, 100, 300, 1000, 3000])
-    rows["8 classes under mlp, two threads"] = plain_rate(link, MLP(link), 2, seconds), forward_rate(seconds)
-    for name, (ours, peer) in rows.items():
-        print(f"| {name} | {ours / 1e6:.3g} | {peer / 1e6:.3g} | {ours / peer:.2g} |", flush=True)
-    found = torchfv.estimate(line_of_queues(100, room=20), max_seconds=120)
-    ratio = found.cost_rate.value / (
-        0.5**21 / (1 - 0.5**21)
-    )  # The other queues add a few millionths to this.
-    print(
-        f"\n100 finite queues: {ratio:.3f} of the bottleneck's losses, ±{found.cost_rate.rel_error:.1%},",
-        end=" ",
-    )
-    print(f"{'converged' if found.converged else 'not converged'} in {found.seconds:.0f} s")
-    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+    rates(seconds)
+    finite_queues()
 
 
 if __name__ == "__main__":

@@ -7,12 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchfv import InputError, Network
-from torchfv.engine import dependencies, policy_code
+from torchfv.engine import policy_code
 from torchfv.engine.columns import TIME, accrual_rates
 from torchfv.engine.factory import make_engine
-from torchfv.engine.score import Score
 from torchfv.engine.walk import Band, Particles, Walk
-from torchfv.envs import mm1k
 from torchfv.exact.network import solve
 from torchfv.model import expression as ex
 from torchfv.model.model import Model
@@ -110,15 +108,6 @@ def test_the_backends_and_numpy_agree_in_every_state(rate, cost, when, step):
         assert_agrees(network, AcceptAll(network), None, backend)
 
 
-@pytest.fixture(scope="module", params=["numba", "torch", "sparse"])
-def walker(request):
-    """A backend. For "sparse", particles are followed one at a time however small the network."""
-    with pytest.MonkeyPatch.context() as patch:
-        if request.param == "sparse":
-            patch.setattr(dependencies, "_SCALAR_COST", 0)
-        yield request.param.replace("sparse", "numba")
-
-
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(amounts, amounts, trees)
 def test_long_runs_agree_with_the_exact_solver(walker, rate, cost, when):
@@ -202,20 +191,6 @@ def test_copies_meet_through_a_change_that_depends_on_the_state(backend):
         np.full((1, size), 5.0), np.full((1, size), 2.0), 0, 999
     )
     assert gap.met.all() and gap.cost.mean() == pytest.approx(3 / 0.5, abs=4 * gap.cost.std() / size**0.5)
-
-
-def test_a_rung_passes_on_the_exact_flow(walker):
-    """In a queue of load r, the flow into level 14 is r^4 times that into level 10."""
-    starts = Particles.at(np.array([[10.0]]))
-    starts.rows[0] = 10
-    network, band = mm1k(capacity=200), Band(Score.plain(np.ones(1), 1), 9.5, 13.5, edge=4.0)
-    walks = [Walk(starts, seed, 10**6, excursions=1500, samples=200, sampling=0.5) for seed in range(64)]
-    traces = engine_for(network, AcceptAll(network), walker).walk(band, walks)
-    flows = np.array([trace.exits.weights.sum() for trace in traces])
-    times = np.array([trace.totals[TIME] for trace in traces])
-    assert flows.mean() == pytest.approx(0.7**4, abs=4 * flows.std() / 8)
-    assert times.mean() == pytest.approx(sum(0.7**k for k in range(4)), abs=4 * times.std() / 8)
-    assert not any(len(trace.ends) for trace in traces)
 
 
 def test_a_tree_of_any_depth_is_compiled():

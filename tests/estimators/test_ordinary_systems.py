@@ -8,6 +8,7 @@ import torch
 import torchfv
 from torchfv import Network
 from torchfv.api.estimate import run_estimate
+from torchfv.engine.compiled import CompiledEngine
 from torchfv.envs import mm1k
 from torchfv.estimators.ladder import Ladder
 from torchfv.runtime import Runtime
@@ -102,3 +103,15 @@ def test_the_pace_of_the_clock_changes_nothing_in_a_run_that_ends_in_time():
     quick = timed(1e12, 900)
     slow = timed(quick.events / 899, 900)
     assert quick.converged and (quick.cost_rate, quick.events) == (slow.cost_rate, slow.events)
+
+
+def test_a_stiff_system_gets_more_time_to_settle_unless_the_user_sets_a_limit(monkeypatch):
+    """Slow calls last some 2,000 events. Those that never settle still get the scout's value."""
+    monkeypatch.setattr(CompiledEngine, "patience", 2**12)
+    link = torchfv.envs.loss_network(8, [1, 0.001], [1, 0.001], [1, 1])
+    exact = torchfv.estimate(link, estimator="exact").cost_rate.value
+    found = torchfv.estimate(link, rel_error=0.2)
+    assert found.converged and abs(found.cost_rate.value - exact) < found.cost_rate.high - found.cost_rate.low
+    rough = torchfv.estimate(link, estimator="ladder", estimator_options={"max_burn_in": 64})
+    assert "Burn-in did not finish" in rough.warnings[0] and math.isnan(rough.cost_rate.low)
+    assert rough.cost_rate.value == pytest.approx(exact, rel=0.03)

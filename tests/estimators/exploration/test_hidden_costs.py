@@ -215,3 +215,27 @@ def test_a_regime_that_outlasts_any_run_is_not_taken_for_the_steady_state(estima
     found = torchfv.estimate(Network({"q": 0, "upgraded": 0}, events, BUFFER), estimator=estimator)
     assert not found.converged and math.isnan(found.cost_rate.low)
     assert "upgraded: 1} and then never, or almost never, come back" in found.warnings[0]
+
+
+def test_a_second_regime_behind_a_high_barrier_is_noticed():
+    """Retries make a long queue grow. Its mean is 199, though it takes 1e30 events to get there."""
+    events = {
+        "up": {"rate": "2 if 30 <= n < 200 else 0.1", "change": {"n": 1}},
+        "down": {"rate": 1, "change": {"n": -1}},
+    }
+    found = torchfv.estimate(Network({"n": 0}, events, holding_costs={"n": 1}))
+    assert not found.converged and math.isnan(found.cost_rate.low) and "come back" in found.warnings[0]
+
+
+def test_limits_that_add_nothing_to_the_cost_are_not_sought():
+    """Only the first of 14 queues has a price. The last loses a job in 1e5, which chains seldom see."""
+    names, events = [f"q{k}" for k in range(14)], {"arrive": ARRIVE | {"change": {"q0": 1}}}
+    for name, following in pairwise(names):
+        events[name] = {"rate": 1, "change": {name: -1, following: 1}, "on_block": {name: -1}}
+    events["leave"] = {"rate": 1, "change": {names[-1]: -1}}
+    limits = {name: {"usage": {name: 1}, "capacity": 9} for name in names}
+    found = torchfv.estimate(Network(dict.fromkeys(names, 0), events, limits), rel_error=0.1)
+    blocking = 0.7 * 0.3**9 / (1 - 0.3**10)
+    assert found.converged and found.drivers == ["q0"] and found.events < 1e8
+    assert abs(found.cost_rate.value - 0.3 * blocking) < found.cost_rate.high - found.cost_rate.low
+    assert found.blocking["q12"].high > found.blocking["q12"].value + 1e-6

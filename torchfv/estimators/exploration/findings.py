@@ -48,9 +48,10 @@ class Findings:
     """`[counter]`: a state that was met, if any, from which the way back takes longer than any run."""
 
     def rough(self, plain: Floats) -> Floats:
-        """The totals of `plain` chains, with the scout's in place of those that they fall short of."""
+        """The totals of `plain` chains, with the scout's where those are short or it saw every state."""
         time = plain[TIME] or 1.0
-        return np.where(np.abs(plain) / time < self.least, self.totals * time, plain)
+        short = np.abs(plain) / time < self.least
+        return np.where(short | (self.exhaustive & (self.least > 0)), self.totals * time, plain)
 
     def join(self, other: Findings) -> Findings:
         """These findings, and those of another scout for other totals."""
