@@ -1,12 +1,14 @@
 import pytest
 
-from torchfv.engine import dependencies
+from torchfv.engine import dependencies, fusion
 
 
-@pytest.fixture(scope="module", params=["numba", "torch", "sparse"])
+@pytest.fixture(scope="module", params=["numba", "interpreted", "torch", "sparse"])
 def walker(request):
-    """A backend. For "sparse", particles are followed one at a time however small the network."""
+    """A backend. "interpreted" and "sparse" are what the compiled one does with larger networks."""
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "sparse":
             patch.setattr(dependencies, "_SCALAR_COST", 0)
-        yield request.param.replace("sparse", "numba")
+        if request.param == "interpreted":
+            patch.setattr(fusion, "_MOST_LINES", 0)
+        yield "torch" if request.param == "torch" else "numba"

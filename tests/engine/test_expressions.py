@@ -7,15 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchfv import InputError, Network
-from torchfv.engine import policy_code
+from torchfv.engine import fusion, policy_code
 from torchfv.engine.columns import TIME, accrual_rates
 from torchfv.engine.factory import make_engine
+from torchfv.engine.score import Score, Table
 from torchfv.engine.walk import Band, Particles, Walk
 from torchfv.exact.network import solve
 from torchfv.model import expression as ex
 from torchfv.model.model import Model
 from torchfv.model.parts import Counter, Event, Transition
-from torchfv.policies import MLP, AcceptAll
+from torchfv.policies import MLP, AcceptAll, Threshold
 from torchfv.policies.call import acceptance
 from torchfv.policies.greedy import Greedy
 from torchfv.policies.rule import AffineRule
@@ -191,6 +192,28 @@ def test_copies_meet_through_a_change_that_depends_on_the_state(backend):
         np.full((1, size), 5.0), np.full((1, size), 2.0), 0, 999
     )
     assert gap.met.all() and gap.cost.mean() == pytest.approx(3 / 0.5, abs=4 * gap.cost.std() / size**0.5)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(trees, trees, trees)
+def test_fused_code_takes_the_interpreters_path(rate, cost, when):
+    rate, cost = (
+        f"(abs({text}) if abs({text}) < 1e3 else 0.25)".replace("** 3", "* 3") for text in (rate, cost)
+    )
+    network, traces = network_of(rate, cost, when, "a / 2"), []
+    table = Table(np.eye(2, 3), GRID.astype(int), np.random.default_rng(0).random(GRID.shape[1]))
+    band = Band(Score(np.zeros(2), np.linspace(1, 0, 9), (table,), GRID), ceiling=9.0, edge=5.0)
+    for lines in (10**4, 0):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(fusion, "_MOST_LINES", lines)
+            engine = engine_for(network, Threshold(network, 2.5), "numba")
+            assert bool(engine._guide(band.score, 0).fused.address) == bool(lines)
+            traces += engine.walk(band, [Walk(Particles.at(GRID), 0, 40, samples=2000)])
+    fused, interpreted = traces
+    assert (fused.ends.rows == interpreted.ends.rows).all() and (
+        fused.exits.rows == interpreted.exits.rows
+    ).all()
+    assert fused.totals == pytest.approx(interpreted.totals, rel=1e-12)
 
 
 def test_a_tree_of_any_depth_is_compiled():

@@ -1,5 +1,7 @@
 """Excursions along a score, on each of the walkers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -15,7 +17,7 @@ from torchfv.envs import loss_network, mm1k
 from torchfv.policies import AcceptAll
 from torchfv.runtime import Runtime
 
-LENGTH = Score.plain(np.ones(1), 1)
+LENGTH = replace(Score.plain(np.ones(1), 1), landmarks=np.ones((1, 1)))
 
 
 def excursions(network, backend, band, start, count=1500, steps=10**6, replicas=64):
@@ -58,7 +60,7 @@ def test_likely_and_unlikely_exits_are_each_counted_once(walker, burst):
 
 def test_every_particle_carries_its_own_score(walker):
     """Some moves change the base of this score, and the others only its further terms."""
-    score = Score(np.array([1.0, 0, 0]), np.random.default_rng(0).uniform(0.1, 1, 12))
+    score = Score(np.array([1.0, 0, 0]), np.random.default_rng(0).uniform(0.1, 1, 12), (), np.eye(3))
     start = [3, 3, 3]
     height = float(score(np.array(start, float)[:, None])[0])
     band = Band(score, height - 5, height + 5, edge=10.0)

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import nn
@@ -14,16 +14,18 @@ from torch import nn
 from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import Columns
 from torchfv.engine.dependencies import Dependencies, Scoring, dependencies, may_be_sparse, scoring
+from torchfv.engine.fusion import Fused, fuse
 from torchfv.engine.interface import Branches, Gap, Step
 from torchfv.engine.kernels import chains, couple, crowd, jumps, sparse_walk
 from torchfv.engine.kernels.lanes import LANES
 from torchfv.engine.kernels.sampling import Job
 from torchfv.engine.policy_code import PolicyForm
-from torchfv.engine.program import Fault, Program, column_totals
-from torchfv.engine.score import Score, score_code
+from torchfv.engine.program import Code, Fault, Program, column_totals
+from torchfv.engine.score import Score, move_order, score_code
 from torchfv.engine.translate import translate
 from torchfv.engine.walk import Band, Particles, Trace, Walk
 from torchfv.jit import call
+from torchfv.model.model import Model
 from torchfv.model.network import Network
 from torchfv.model.simulator import Simulator
 from torchfv.policies.perceptron import NeuralRule
@@ -49,7 +51,7 @@ class CompiledEngine:
         self.columns, self.initial = Columns.of(self._model), self._model.initial
         self._program = functools.cache(functools.partial(translate, self._model, form))
         self._tallying = functools.cache(functools.partial(_tallying, self._program))
-        self._scored = functools.lru_cache(64)(functools.partial(_scoring, self._program))
+        self._guide = functools.lru_cache(64)(functools.partial(_guide, self._model, self._program))
         self.fast = not isinstance(form, NeuralRule) and len(self._model.moves) <= _FEW_MOVES
         # A kept visit costs about two events a move.
         moves = max(len(self._model.moves), 1)
@@ -79,7 +81,7 @@ class CompiledEngine:
 
     def _walk(self, band: Band, one: Walk) -> Trace:
         starts, counters = one.starts, one.starts.counters
-        program, score = self._program(len(starts.marks)), score_code(band.score)
+        program, guide = self._program(len(starts.marks)), self._guide(band.score, len(starts.marks))
         job = Job(
             float(band.floor),
             float(band.ceiling),
@@ -90,35 +92,25 @@ class CompiledEngine:
             float(one.sampling),
             int(one.seed),
             self._unlikely,
+            guide.fused.address,
         )
         rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
-        arguments, (scored, moves) = (job, rows, self._runtime.alarm), self._scored(band.score)
+        arguments = job, rows, self._runtime.alarm, guide.code
         if self._sparse and not len(starts.marks):
             sparse, graph = self._sparse
-            walked = self._call(sparse_walk.walk, sparse, *arguments, score, weights, graph, scored)
+            walked = self._call(sparse_walk.walk, sparse, *arguments, weights, graph, guide.scoring)
         elif band.score is None:
             walked = self._call(chains.walk, program, *arguments)
         else:
             most = max(_CROWD_NUMBERS // len(rows) // LANES, 1) * LANES
-            walked = self._call(crowd.walk, program, *arguments, score, weights, moves, most)
+            walked = self._call(crowd.walk, program, *arguments, weights, guide.order, most)
         sums, sample, exits, drawn, ends, events, steps = walked
         scale = float(weights.sum()) / one.excursions if one.excursions else 1.0
         prices = (
             np.zeros(len(program.tallies)) if band.prices is None else band.prices @ program.to_columns[:, 1:]
         )
-        worth, exits = self._call(
-            jumps.expand,
-            program,
-            score,
-            job.ceiling,
-            job.unlikely,
-            sample,
-            exits,
-            drawn,
-            scale,
-            prices,
-            moves,
-        )
+        found = job.ceiling, job.unlikely, sample, exits, drawn
+        worth, exits = self._call(jumps.expand, program, guide.code, *found, scale, prices, guide.moves)
         self._runtime.spend(events)
         return Trace(
             totals=program.to_columns @ (scale * sums.sum(1)),
@@ -186,7 +178,19 @@ def _tallying(program: Callable[[int], Program], columns: tuple[int, ...]) -> Pr
     )
 
 
-def _scoring(program: Callable[[int], Program], score: Score | None) -> tuple[Scoring, Ints]:
-    """How the moves change a score, and those that do."""
-    found = scoring(score_code(score), program(0))
-    return found, found.moves
+class _Guide(NamedTuple):
+    """What the walks need to know of a score."""
+
+    code: Code
+    scoring: Scoring
+    moves: Ints
+    order: Ints
+    fused: Fused
+
+
+def _guide(model: Model, program: Callable[[int], Program], score: Score | None, marks: int) -> _Guide:
+    """A score without landmarks is only being tried, for less time than fusing would take."""
+    code, order = score_code(score), move_order(model, score)
+    fused = fuse(program(marks), code, order) if score is None or score.landmarks is not None else Fused()
+    found = scoring(code, program(0))
+    return _Guide(code, found, found.moves, order, fused)

@@ -13,11 +13,15 @@ from torchfv.arrays import Floats, Ints
 from torchfv.engine import program as pg
 from torchfv.engine.interpreter import Interpreter
 from torchfv.errors import InputError
+from torchfv.model.model import Model
 
 LoadFunction = Callable[[torch.Tensor], torch.Tensor]
 
 _DENSE = 2**20
 """The entries of a lookup table (8 MB) past which the cells that exist are numbered afresh."""
+
+_GRADES = 3
+"""Of a rise and of a fall. With few, the order and its code seldom change from one score to the next."""
 
 # A score is computed between jumps, when these rows hold nothing of use.
 _BASE, _INDICES = pg.TOTAL, (pg.GAP, pg.HOLD)
@@ -46,6 +50,8 @@ class Score:
     load: Floats | LoadFunction
     coefficients: Floats  # [3 + 3 * counter]
     tables: tuple[Table, ...] = ()
+    landmarks: Floats | None = None
+    """`[counter, state]`: some states on the way up, if any are known."""
 
     @classmethod
     def plain(cls, load: Floats | LoadFunction, counters: int, tables: tuple[Table, ...] = ()) -> Score:
@@ -96,6 +102,17 @@ class Score:
             other = base if cross[counter] else pg.ONE
             writer.emit(pg.PRODUCT, pg.SCORE, pg.STATE + counter, other, square[counter], cross[counter])
         return writer.code()
+
+
+def move_order(model: Model, score: Score | None) -> Ints:
+    """The moves, by what they add to the score at its landmarks. Like draws then lead the same way."""
+    if score is None or score.landmarks is None:
+        return np.arange(len(model.moves))
+    moves, starts = np.nonzero(model.possible(score.landmarks, output=1.0))
+    before = score.landmarks[:, starts]
+    counts = np.maximum(np.bincount(moves, minlength=len(model.moves)), 1)
+    rises = np.bincount(moves, score(model.after(before, moves)) - score(before), len(counts)) / counts
+    return np.argsort(np.round(_GRADES * rises / (np.abs(rises).max(initial=0) or 1.0)), kind="stable")
 
 
 def score_code(score: Score | None) -> pg.Code:

@@ -3,10 +3,22 @@
 import numpy as np
 
 from torchfv.arrays import Floats, Ints
-from torchfv.engine.kernels.lanes import LANES, copy, inner, kernel, uniform, workspace
-from torchfv.engine.kernels.moves import find_rates, fire_all, try_move, undo_move
+from torchfv.engine.kernels.lanes import LANES, copy, inner, kernel, run, uniform, workspace
+from torchfv.engine.kernels.moves import find_rates, fire_all, mark_stay
 from torchfv.engine.kernels.sampling import record, resized
-from torchfv.engine.program import GAP, HOLD, PICK, SCORE, SCRATCH, STATE, TOTAL, UNLIKELY, Code, Program
+from torchfv.engine.program import (
+    GAP,
+    HOLD,
+    PICK,
+    SCORE,
+    SCRATCH,
+    STATE,
+    TOTAL,
+    UNLIKELY,
+    Code,
+    Program,
+    Updates,
+)
 
 
 @kernel
@@ -26,7 +38,8 @@ def expand(
 
     The listed ones are the jumps from the visits that reach `ceiling` by one of `moves`, with a chance below
     `unlikely`. Visits and exits are packed particles with their weights as a last row; `scale` multiplies
-    those. The value is the sum of the tallies at their `prices`.
+    those. The value is the sum of the tallies at their `prices`. The visits' marks are brought to the end of
+    their stays.
     """
     carried, size = len(visits) - 1, visits.shape[1]
     w, after, worth = workspace(program.height), workspace(SCORE + carried), np.zeros((3, size))
@@ -36,6 +49,17 @@ def expand(
         n = min(LANES, size - first)
         copy(visits, 0, first, w, SCORE, 0, carried, n)
         find_rates(program, w, n)
+        mark_stay(program, w, n)
+        copy(
+            w,
+            STATE + program.counters,
+            0,
+            visits,
+            carried - len(program.drifts),
+            first,
+            len(program.drifts),
+            n,
+        )
         for i in range(n):
             at = np.uint64(first + i)
             worth[0, at] = scale * visits[carried, at]
@@ -51,9 +75,9 @@ def expand(
             if found + n > exits.shape[1]:
                 exits = resized(exits, found, 2 * found + n)
             if _weigh(program.moves + move, unlikely, w, n):
-                try_move(program.updates, move, score, w, after, n)
+                _try(program.updates, move, score, w, after, n)
                 found = _collect(ceiling, exits, found, w, after, n)
-                undo_move(program.updates, move, w, after, n)
+                _undo(program.updates, move, w, after, n)
     return worth, resized(exits, found, found)
 
 
@@ -65,6 +89,23 @@ def _weigh(rate: int, unlikely: float, w: Floats, n: int) -> int:
         w[GAP, i] = flow = w[rate, i] * w[HOLD, i] if w[rate, i] < unlikely * w[TOTAL, i] else 0.0
         lanes += flow > 0
     return lanes
+
+
+@inner
+def _try(updates: Updates, move: int, score: Code, w: Floats, after: Floats, n: int) -> None:
+    """Make a move in every lane of `after`, a copy of the particles in `w`, and score where it leads."""
+    for entry in range(updates.firsts[move], updates.firsts[move + 1]):
+        row, source = np.uint64(updates.rows[entry, 0]), np.uint64(updates.rows[entry, 1])
+        for i in range(n):
+            after[row, i] += updates.amounts[entry] * w[source, i]
+    run(score, after, n)
+
+
+@inner
+def _undo(updates: Updates, move: int, w: Floats, after: Floats, n: int) -> None:
+    """Make `after` a copy again."""
+    for entry in range(updates.firsts[move], updates.firsts[move + 1]):
+        copy(w, updates.rows[entry, 0], 0, after, updates.rows[entry, 0], 0, 1, n)
 
 
 @inner

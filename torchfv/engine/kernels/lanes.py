@@ -46,14 +46,21 @@ def uniform(seed: np.uint64, index: int) -> float:
 
 
 @kernel
-def workspace(height: int) -> Floats:
-    """A work matrix whose rows start on cache lines, padded so that they fall in different cache sets."""
-    width = LANES + 8
-    memory = np.zeros(height * width + 8)
+def aligned(height: int, least: int) -> Floats:
+    """A matrix whose rows start on cache lines, padded so that they fall in different cache sets."""
+    width = (least + 7) // 16 * 16 + 8
+    memory = np.empty(height * width + 8)
     start = (8 - (np.int64(memory.ctypes.data) // 8) % 8) % 8
-    work = memory[start : start + height * width].reshape((height, width))
-    for i in range(width):
-        work[ONE, i] = 1.0
+    return memory[start : start + height * width].reshape((height, width))
+
+
+@kernel
+def workspace(height: int) -> Floats:
+    """A work matrix for a block of lanes."""
+    work = aligned(height, LANES)
+    for row in range(height):
+        for i in range(work.shape[1]):
+            work[row, i] = row == ONE
     return work
 
 

@@ -6,10 +6,10 @@ A call copies every field of its arguments, so what takes a whole `Program` in t
 import numpy as np
 
 from torchfv.arrays import Floats, Ints
-from torchfv.engine.kernels.lanes import copy, inlined, inner, run, run_lines
+from torchfv.engine.kernels.lanes import inlined, inner, run_lines
 from torchfv.engine.kernels.perceptron import forward
 from torchfv.engine.kernels.vectors import WIDTH, add_products
-from torchfv.engine.program import HOLD, ONE, PICK, SCORE, STATE, TOTAL, Code, Fault, Program, Updates
+from torchfv.engine.program import HOLD, ONE, PICK, SCORE, STATE, TOTAL, Fault, Program, Updates
 
 
 @inlined
@@ -62,23 +62,6 @@ def mark_stay(program: Program, w: Floats, n: int) -> None:
         row, drift = np.uint64(STATE + program.counters + mark), np.uint64(program.drifts[mark])
         for i in range(n):
             w[row, i] -= w[drift, i] / max(w[TOTAL, i], 1e-300)
-
-
-@inner
-def try_move(updates: Updates, move: int, score: Code, w: Floats, after: Floats, n: int) -> None:
-    """Make a move in every lane of `after`, a copy of the particles in `w`, and score where it leads."""
-    for entry in range(updates.firsts[move], updates.firsts[move + 1]):
-        row, source = np.uint64(updates.rows[entry, 0]), np.uint64(updates.rows[entry, 1])
-        for i in range(n):
-            after[row, i] += updates.amounts[entry] * w[source, i]
-    run(score, after, n)
-
-
-@inner
-def undo_move(updates: Updates, move: int, w: Floats, after: Floats, n: int) -> None:
-    """Make `after` a copy again."""
-    for entry in range(updates.firsts[move], updates.firsts[move + 1]):
-        copy(w, updates.rows[entry, 0], 0, after, updates.rows[entry, 0], 0, 1, n)
 
 
 @inlined

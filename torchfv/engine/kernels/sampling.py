@@ -30,6 +30,8 @@ class Job(NamedTuple):
     seed: int
     unlikely: float
     """A jump of a lower chance counts as an exit where it is listed from a sampled visit, and not drawn."""
+    fused: int
+    """The address of machine code for a step, or zero."""
 
 
 @inlined
@@ -130,11 +132,11 @@ def record(w: Floats, first: int, lane: int, weight: float, listing: Floats, pla
 
 
 @inlined
-def record_lanes(w: Floats, lanes: Indices, count: int, listing: Floats, place: int) -> None:
-    """The same for the first `count` of some `lanes` of a work matrix, less their weights."""
-    for row in range(len(listing) - 1):
+def record_lanes(rows: Floats, lanes: Indices, count: int, listing: Floats, place: int) -> None:
+    """The same for the first `count` of some `lanes`, less their weights."""
+    for row in range(len(rows)):
         for entry in range(count):
-            listing[row, np.uint64(place + entry)] = w[SCORE + row, lanes[entry]]
+            listing[row, np.uint64(place + entry)] = rows[row, lanes[entry]]
 
 
 @kernel

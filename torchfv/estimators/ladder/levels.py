@@ -18,6 +18,7 @@ from torchfv.estimators.goals import RAREST, Goals
 from torchfv.estimators.ladder.climb import next_starts
 from torchfv.estimators.ladder.plan import Effort, Plan, Rung
 from torchfv.model.network import Network
+from torchfv.resampling import resample
 from torchfv.runtime import Runtime
 
 RATIO = 0.18
@@ -34,6 +35,8 @@ _MOST_WIDTHS, _LEAST_LISTED = 100, 0.05
 _WIDE_GAPS = 0.3
 """A gap between scores that is ten times as wide is worth missing `RATIO` by a factor of two. In a stiff
 system the narrow ones are crossed by fast jumps that lead nowhere, and hide the slow ones that matter."""
+_LANDMARKS = 8
+"""Of each rung. A move that is possible in none of them is too seldom made for its place to matter."""
 _WINDOW_PARTS = 6
 """Excursions are given up after this part of a burn-in window, which is about one correlation time."""
 _FEWEST_EXITS, _MOST_BOOST = 30, 256
@@ -72,11 +75,13 @@ def place_levels(
         Rung(boost=2 * max(1.0, _slow_boost(settled.steps, events))),
     )
     rungs: list[Rung] = []
+    landmarks = []
     totals = np.zeros((0, engine.columns.size))
     while True:
         rung, trace = _try_rung(engine, runtime, plan, rung, starts, effort, summit if sighted else math.inf)
         runtime.check()
         rungs.append(rung)
+        landmarks.append(starts.states[:, resample(starts.weights, _LANDMARKS, runtime.rng)])
         totals = np.vstack([totals, trace.totals])
         starts, _ = next_starts(starts, trace, rung.ceiling, base=len(rungs) == 1)
         flow = starts.weights.sum() / (events * rungs[0].boost)
@@ -88,7 +93,7 @@ def place_levels(
     rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0, listed=_LEAST_LISTED)
     totals /= totals[:, TIME].sum() or 1.0
     masses = np.maximum(np.cumsum(totals[::-1, TIME])[::-1], RAREST)
-    return Levels(replace(plan, rungs=tuple(rungs)), totals.sum(0), masses)
+    return Levels(Plan(replace(score, landmarks=np.hstack(landmarks)), tuple(rungs)), totals.sum(0), masses)
 
 
 def _try_rung(

@@ -71,6 +71,7 @@ def score_state(score: Score) -> State:
     return {
         "load": load,
         "coefficients": score.coefficients,
+        "landmarks": score.landmarks,
         "tables": [vars(table) for table in score.tables],
     }
 
@@ -79,7 +80,8 @@ def score_from(state: State, function: LoadFunction | None) -> Score:
     """The inverse of `score_state`, given that function."""
     load = function if state["load"] is None else state["load"]
     assert load is not None
-    return Score(load, state["coefficients"], tuple(Table(**table) for table in state["tables"]))
+    tables = tuple(Table(**table) for table in state["tables"])
+    return Score(load, state["coefficients"], tables, state.get("landmarks"))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,162 @@
+"""Machine code for one whole step of a small network, which keeps its rows in vector registers.
+
+The interpreter loads and stores every row at every instruction. Generating code takes a few hundredths of a
+second, and serves all programs of the same shape, since their constants are read as it runs.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import binding, ir
+from numba.core.codegen import get_host_cpu_features
+
+from torchfv.arrays import Ints
+from torchfv.engine import program as pg
+from torchfv.engine.kernels.vectors import WIDTH
+from torchfv.engine.vector_code import DOUBLE, SPAN, WHOLE, Vector, Vectors
+
+_MOST_COUNTERS, _MOST_LINES = 24, 400
+"""More counters would not stay in the registers, and more lines take over a tenth of a second to generate."""
+_PLAIN_CONSTANTS = (0.0, 1.0, -1.0, np.inf, -np.inf)
+"""These are written into the code, where most of them cost nothing."""
+_ARGUMENTS = 13
+_generating = threading.Lock()
+
+
+class Fused(NamedTuple):
+    """The `address` of a function for `kernels.fused.advance`, or zero, and the `owner` of its memory."""
+
+    address: int = 0
+    owner: Any = None
+
+
+class _Shape(NamedTuple):
+    """All that the code depends on. Lines are instructions, with None for each constant that is read."""
+
+    lines: tuple[tuple, ...]
+    score: tuple[tuple, ...]
+    counters: int
+    moves: tuple[tuple[int, tuple], ...]
+    """In the order in which a draw picks among them: the row of the rate, and the updates."""
+    tallies: tuple[int, ...]
+    fault: int
+
+
+def fuse(program: pg.Program, score: pg.Code, order: Ints) -> Fused:
+    """The code for a step of `program` that ends by running `score`, unless the interpreter must run them."""
+    ops = np.concatenate([program.code.ops[:, 0], score.ops[:, 0]])
+    small = program.counters <= _MOST_COUNTERS and len(ops) + len(program.updates.amounts) <= _MOST_LINES
+    if (
+        not small
+        or len(program.drifts)
+        or len(program.perceptron.sizes)
+        or set(ops.tolist()) - set(Vectors.OPS)
+    ):
+        return Fused()
+    firsts, rows, amounts = (part.tolist() for part in program.updates)
+    updates = [(*pair, amount) for pair, amount in zip(rows, amounts, strict=True)]
+    moves = tuple((program.moves + at, tuple(updates[firsts[at] : firsts[at + 1]])) for at in order.tolist())
+    lines, tallies = _lines(program.code), tuple(program.tallies.tolist())
+    with _generating:
+        return _generate(_Shape(lines, _lines(score), program.counters, moves, tallies, program.fault))
+
+
+def _lines(code: pg.Code) -> tuple[tuple, ...]:
+    return tuple(
+        (*op, *(number if number in _PLAIN_CONSTANTS else None for number in numbers))
+        for op, numbers in zip(code.ops.tolist(), code.constants.tolist(), strict=True)
+    )
+
+
+@lru_cache(maxsize=256)
+def _generate(shape: _Shape) -> Fused:
+    module = ir.Module()
+    module.triple = binding.get_process_triple()
+    _Step(ir.Function(module, ir.FunctionType(WHOLE, [WHOLE] * _ARGUMENTS), "step"), shape).write()
+    machine = binding.Target.from_triple(module.triple).create_target_machine(
+        cpu=binding.get_host_cpu_name(), features=get_host_cpu_features(), opt=1, jit=True
+    )
+    owner = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
+    owner.finalize_object()
+    return Fused(owner.get_function_address("step"), owner)
+
+
+class _Step:
+    """Writes the function. `kernels.fused.advance` says what it takes and does."""
+
+    def __init__(self, function: ir.Function, shape: _Shape) -> None:
+        self.function, self.shape, self.builder = function, shape, ir.IRBuilder(function.append_basic_block())
+        self.vectors = Vectors(self.builder)
+        self.rows, self.stride, self.size, self.draws, self.sums, self.flags = function.args[:6]
+        self.code, self.score = function.args[6:8], function.args[8:10]
+        self.ceiling, self.weight, self.unlikely = (
+            self.vectors.repeat(self.builder.bitcast(bits, DOUBLE)) for bits in function.args[10:]
+        )
+
+    def write(self) -> None:
+        """Two short loops run faster than one, since the processor overlaps more of their turns."""
+        done = self._loop(self._move, self.size)
+        if self.shape.score:
+            self._loop(self._score, done)
+        self.builder.ret(done)
+
+    def _loop(self, body: Callable[[ir.Value, ir.Block], None], size: ir.Value) -> ir.Value:
+        """Give `body` each vector's first lane, and a block to stop at. Return the lane that was reached."""
+        builder, entry = self.builder, self.builder.block
+        head, turn, end = (self.function.append_basic_block() for _ in range(3))
+        builder.branch(head)
+        builder.position_at_end(head)
+        lane = builder.phi(WHOLE)
+        lane.add_incoming(WHOLE(0), entry)
+        builder.cbranch(builder.icmp_signed("<", lane, size), turn, end)
+        builder.position_at_end(turn)
+        body(lane, end)
+        lane.add_incoming(builder.add(lane, WHOLE(SPAN)), builder.block)
+        builder.branch(head)
+        builder.position_at_end(end)
+        return lane
+
+    def _load(self, lane: ir.Value) -> dict[int, Vector]:
+        rows = (pg.SCORE, *range(pg.STATE, pg.STATE + self.shape.counters))
+        loaded = {row: self.vectors.load(self.rows, self._place(row, lane)) for row in rows}
+        return {pg.ONE: self.vectors.number(1.0), **loaded}
+
+    def _place(self, row: int, lane: ir.Value) -> ir.Value:
+        return self.builder.add(self.builder.mul(self.stride, WHOLE(row - pg.SCORE)), lane)
+
+    def _move(self, lane: ir.Value, stop: ir.Block) -> None:
+        vectors, shape, w = self.vectors, self.shape, self._load(lane)
+        vectors.run(shape.lines, *self.code, w)
+        if shape.fault != pg.ONE:
+            sound = self.function.append_basic_block()
+            self.builder.cbranch(w[shape.fault].differs(0.0).any(), stop, sound)
+            self.builder.position_at_end(sound)
+        present, total = vectors.first(self.builder.sub(self.size, lane)), w[pg.TOTAL]
+        inside = present & (w[pg.SCORE] < self.ceiling)
+        hold = inside.choose(self.weight, 0.0) / (total > 0.0).choose(total, 1.0)
+        for place, row in enumerate((pg.ONE, *shape.tallies)):
+            vectors.store(vectors.load(self.sums, WIDTH * place) + w[row] * hold, self.sums, WIDTH * place)
+        pick = present.choose(vectors.load(self.draws, lane) * total, -1.0)
+        picked = reached = vectors.number(0.0)
+        after = {row: w[row] for row in range(pg.STATE, pg.STATE + shape.counters)}
+        for rate, updates in shape.moves:
+            fires = (pick >= reached) & (pick < reached + w[rate])
+            picked, reached = fires.choose(w[rate], picked), reached + w[rate]
+            for row, source, amount in updates:
+                after[row] = fires.choose(after[row] + w[source] * amount, after[row])
+        for row, values in after.items():
+            vectors.store(values, self.rows, self._place(row, lane))
+        if shape.score:
+            vectors.store_flags(inside & (picked >= self.unlikely * total), self.flags, lane)
+
+    def _score(self, lane: ir.Value, _: ir.Block) -> None:
+        vectors, w = self.vectors, self._load(lane)
+        vectors.run(self.shape.score, *self.score, w)
+        vectors.store(w[pg.SCORE], self.rows, lane)
+        exits = vectors.load_flags(self.flags, lane) & (w[pg.SCORE] >= self.ceiling)
+        vectors.store_flags(exits, self.flags, lane)
