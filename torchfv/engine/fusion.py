@@ -93,7 +93,7 @@ class _Step:
         self.function, self.shape, self.builder = function, shape, ir.IRBuilder(function.append_basic_block())
         self.vectors = Vectors(self.builder)
         self.rows, self.stride, self.size, self.draws, self.sums, self.flags = function.args[:6]
-        self.code, self.score = function.args[6:8], function.args[8:10]
+        self.code, self.score = (function.args[6], function.args[7]), (function.args[8], function.args[9])
         self.ceiling, self.weight, self.unlikely = (
             self.vectors.repeat(self.builder.bitcast(bits, DOUBLE)) for bits in function.args[10:]
         )
