@@ -17,6 +17,11 @@ from torchfv.runtime import Runtime
 STATES = torch.linspace(0, 1, 2 * PART, dtype=torch.float64)[:, None]
 
 
+@pytest.fixture(autouse=True)
+def every_policy_is_large(monkeypatch):
+    monkeypatch.setattr("torchfv.engine.forward._FEWEST_WEIGHTS", 0)
+
+
 def meeting(shift):
     """A module that keeps its input in an attribute and waits for a second thread, which adds `shift`."""
     barrier, main, trials = threading.Barrier(2, timeout=30), threading.get_ident(), [1, 2]

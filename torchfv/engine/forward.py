@@ -18,18 +18,21 @@ from torchfv.policies.call import probabilities
 
 PART = 4096
 """States in one call: enough to hide its cost, and few enough for hidden layers to stay in the cache."""
+_FEWEST_WEIGHTS = 2**15
+"""A second thread gains nothing on two hidden layers of 64 units, and about a third on two of 256."""
 
 
 class Forward:
     """Calls a fixed policy, without gradients. The parts depend only on the batch, and so does the result.
 
-    Each thread calls a copy of its own, since a module may keep scratch values. One that cannot be copied, or
-    that draws random numbers, is called from one thread.
+    Each thread calls a copy of its own, since a module may keep scratch values. One that is small, cannot be
+    copied, or draws random numbers is called from one thread.
     """
 
     def __init__(self, policy: nn.Module, width: int, threads: int) -> None:
         self._policy, self._width, self._threads = policy, width, threads
-        self._copies: list[nn.Module] | None = None
+        small = sum(weights.numel() for weights in policy.parameters()) < _FEWEST_WEIGHTS
+        self._copies: list[nn.Module] | None = [] if small else None
         self._pool = ThreadPoolExecutor(threads)
 
     def __call__(self, states: Tensor) -> Tensor:

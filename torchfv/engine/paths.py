@@ -92,6 +92,8 @@ class Swarm:
 class Mover(Protocol):
     chains: int
     """How many chains to run side by side."""
+    threaded: bool
+    """Whether its calls are long enough for runs on several threads to gain from them."""
 
     def wander(self, states: Floats, steps: int, seed: int) -> Stretch:
         """Run one chain from each of `states`."""
@@ -141,6 +143,7 @@ class SteppingMover:
 
     chains = 1024
     """Enough to hide the cost of a call."""
+    threaded = False
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -194,6 +197,7 @@ class ListedMover:
 
     chains = 8
     """Enough for their table look-ups to overlap."""
+    threaded = True
 
     def __init__(self, model: Model, policy: nn.Module, sides: Ints, runtime: Runtime) -> None:
         self._sides, self._runtime = sides, runtime

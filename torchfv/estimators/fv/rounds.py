@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -154,7 +155,8 @@ class _Rounds:
         """Make one batch of runs and plan the next."""
         progress, runtime = self.progress, self.runtime
         before, items = runtime.events, list(enumerate(runtime.seeds(progress.batch)))
-        outcomes = runtime.share(lambda mine: self.engine.spread(self._work, mine), items)
+        work = partial(self.engine.spread, self._work) if self.runner.mover.threaded else self._work
+        outcomes = runtime.share(work, items)
         self.failure = next((one for one in outcomes if isinstance(one, Unfinished)), None)
         chain_events = progress.steps * progress.chains.shape[2]
         progress.rounds += 1
