@@ -6,11 +6,9 @@ After each step, particles are split and thinned by weight so that a few stay in
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import COST, TIME
@@ -49,8 +47,6 @@ _RISEN, _STILL_RISING = 20.0, 0.01
 _MOVES_PER_STEP, _COUNTERS_PER_JUMP = (0.3, 2.0), 4
 """Particles take as many jumps to a step as change the busiest axis between these many times. Within that,
 they take one for this many counters, since the cells of a wide network take long to find."""
-_PIECE = 2048
-"""The particles that one thread moves at a time: about a millisecond's work."""
 
 
 class _Crowded(Exception):
@@ -96,10 +92,6 @@ def run_ensemble(
     return replace(found, load=load if load.any() else None)
 
 
-def _joined(parts: Sequence[NDArray]) -> NDArray:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-
-
 class _Ensemble:
     def __init__(
         self, engine: Engine, runtime: Runtime, goals: Goals, chains: Floats, jumps: float, last_event: float
@@ -140,8 +132,8 @@ class _Ensemble:
     def _epoch(self, grid: Grid, numbers: Numbering, flows: Flows, steps: int, earlier: Floats) -> Epoch:
         runtime = self._runtime
 
-        def place(keys: Ints) -> tuple[Ints, Floats, Ints]:
-            cells = numbers(keys)
+        def place() -> tuple[Ints, Floats, Ints]:
+            cells = numbers(call(runtime, kernels.hashes, grid.positions(self._states), grid.projections))
             masses = np.zeros(len(numbers))
             call(runtime, kernels.add, masses, cells, self._weights)
             return cells, masses, flows.homes(cells, masses)
@@ -149,13 +141,13 @@ class _Ensemble:
         # At random steps, since a fixed stride could see only one phase of a periodic chain.
         due, snapshots = {0, *runtime.rng.choice(steps, _SNAPSHOTS, replace=False).tolist()}, []
         lowest, highest = np.zeros((2, len(self._columns)))
-        cells, masses, homes = place(self._keys(grid, self._states))
+        cells, masses, homes = place()
         for step in range(steps):
             runtime.check()
             homes = homes[self._resample(cells, masses, flows.markov)]
-            weights, (accrued, keys) = self._weights, self._step(grid)
+            weights, accrued = self._weights, self._step()
             lowest, highest = np.minimum(lowest, accrued.min(1)), np.maximum(highest, accrued.max(1))
-            cells, masses, arrived = place(keys)
+            cells, masses, arrived = place()
             flows.add(homes, weights, accrued, arrived, self._weights)
             homes, spent = arrived, runtime.events >= self._last_event
             kept = slice(None) if step in due else flows.unvisited(homes)
@@ -209,24 +201,13 @@ class _Ensemble:
         self._states, self._weights = self._states.take(parents, axis=1), targets[parents]
         return parents
 
-    def _keys(self, grid: Grid, states: Floats) -> Ints:
-        return call(self._runtime, kernels.hashes, grid.positions(states), grid.projections)
-
-    def _step(self, grid: Grid) -> tuple[Floats, Ints]:
-        """Move the particles. Return what they accrue in the first jump, and the keys of their new cells."""
-        engine, runtime = self._engine, self._runtime
-        pieces = math.ceil(len(self._weights) / _PIECE) if engine.compiled else 1
-        more = math.ceil(self._jumps * (0.5 + runtime.rng.random())) if self._jumps > 1 else 0
-
-        def move(states: Floats, seed: int) -> tuple[Floats, Floats, Floats, Ints]:
-            step = engine.step(states, seed, _FORCED, self._columns)
-            states = step.states
-            if more:
-                states = engine.walk(Band(), [Walk(Particles.at(states), seed // 2, more)])[0].ends.states
-            return states, step.weights, step.totals, self._keys(grid, states)
-
-        tasks = list(zip(np.array_split(self._states, pieces, axis=1), runtime.seeds(pieces), strict=True))
-        parts = engine.spread(lambda some: [move(*task) for task in some], tasks)
-        self._states, factors, accrued, keys = map(_joined, zip(*parts, strict=True))
-        self._weights = self._weights * factors
-        return accrued, keys
+    def _step(self) -> Floats:
+        """Move the particles, and return what they accrue in the first jump, `[column, particle]`."""
+        seeds = self._runtime.seeds(2)
+        step = self._engine.step(self._states, seeds[0], _FORCED, self._columns)
+        self._states, self._weights = step.states, self._weights * step.weights
+        if self._jumps > 1:
+            more = math.ceil(self._jumps * (0.5 + self._runtime.rng.random()))
+            (trace,) = self._engine.walk(Band(), [Walk(Particles.at(step.states), seeds[1], more)])
+            self._states = trace.ends.states
+        return step.totals
