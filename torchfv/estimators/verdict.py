@@ -19,7 +19,7 @@ from torchfv.results import Interval
 from torchfv.runtime import Runtime
 
 _MOST_FROM_ONE = 0.4
-"""Of the variance among replicas. With 32 normal ones, the highest accounts for more in 1 case of 400."""
+"""Of the variance. Of 32 normal replicas, the highest has more in 1 case of 400; fewer may have more."""
 _HEADROOM = 1.25
 """Aim past the precision, so that a run seldom stops just because its spread happens to look small."""
 _WIDER = 1.1
