@@ -91,7 +91,7 @@ class CompiledEngine:
             int(one.samples),
             float(one.sampling),
             int(one.seed),
-            self._unlikely,
+            self._unlikely if band.edge else math.inf,
             guide.fused.address,
         )
         rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)

@@ -51,12 +51,8 @@ def fuse(program: pg.Program, score: pg.Code, order: Ints) -> Fused:
     """The code for a step of `program` that ends by running `score`, unless the interpreter must run them."""
     ops = np.concatenate([program.code.ops[:, 0], score.ops[:, 0]])
     small = program.counters <= _MOST_COUNTERS and len(ops) + len(program.updates.amounts) <= _MOST_LINES
-    if (
-        not small
-        or len(program.drifts)
-        or len(program.perceptron.sizes)
-        or set(ops.tolist()) - set(Vectors.OPS)
-    ):
+    plain = not len(program.drifts) and not len(program.perceptron.sizes)
+    if not (small and plain and set(ops.tolist()) <= set(Vectors.OPS)):
         return Fused()
     firsts, rows, amounts = (part.tolist() for part in program.updates)
     updates = [(*pair, amount) for pair, amount in zip(rows, amounts, strict=True)]
@@ -99,7 +95,7 @@ class _Step:
         )
 
     def write(self) -> None:
-        """Two short loops run faster than one, since the processor overlaps more of their turns."""
+        """One loop moves the particles, as far as any fault, and another scores those."""
         done = self._loop(self._move, self.size)
         if self.shape.score:
             self._loop(self._score, done)

@@ -66,7 +66,8 @@ class Band:
     floor: float = -math.inf
     ceiling: float = math.inf
     edge: float = 0.0
-    """Visits within this of the ceiling are sampled up to 1 / `BACKGROUND` times as often as the rest."""
+    """Visits within this of the ceiling are sampled up to 1 / `BACKGROUND` times as often as the rest.
+    Without an edge, all of a network's exits are listed."""
     prices: Floats | None = None
     """`[column]`: what a unit of each total adds to `Trace.values`."""
 
