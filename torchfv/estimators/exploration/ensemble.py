@@ -43,7 +43,8 @@ _WORK = 6e8
 _STEP_OVERHEAD, _PARTICLE_OVERHEAD, _JUMP_COST = 10_000, 3, {True: 1, False: 15}
 """What a step, a particle's step and a fast or slow jump cost besides, in the same units."""
 _RISEN, _STILL_RISING = 20.0, 0.01
-"""A search goes on while over this share of the cells get that many times the weight of the epoch before."""
+"""A search goes on while over this share of the cells get that many times the weight of the epoch before.
+Up to as many again count as noise, if as many fall. It also goes on while it lacks what was found before."""
 _MOVES_PER_STEP, _COUNTERS_PER_JUMP = (0.3, 2.0), 4
 """Particles take as many jumps to a step as change the busiest axis between these many times. Within that,
 they take one for this many counters, since the cells of a wide network take long to find."""
@@ -119,11 +120,11 @@ class _Ensemble:
             now = epoch.flows.occupancy if markov else epoch.flows.masses
             masses = np.pad(masses, (0, len(now) - len(masses)))
             # The chain needs no time to raise a weight, so with it only new cells count.
-            # Noise alone makes as many cells fall as rise.
-            kept = np.maximum(now, masses) > 100 * self._floor
-            risen = (masses == 0) * 1.0 if markov else 1.0 * (now > _RISEN * masses) - (masses > _RISEN * now)
-            steady = (epoch.totals <= _RISEN / 4 * totals)[self._goals.sought].all()
-            settled = steady and risen[kept].mean() <= _STILL_RISING
+            kept = now > 100 * self._floor
+            risen = (masses == 0 if markov else now > _RISEN * masses)[kept].mean()
+            noise = min((masses > _RISEN * now)[kept].mean(), _STILL_RISING) * (not markov)
+            steady = (epoch.totals <= _RISEN / 4 * totals) & (epoch.totals >= self._totals / _RISEN**2)
+            settled = steady[self._goals.sought].all() and risen - noise <= _STILL_RISING
             work, steps, totals, masses = work - cost, 2 * steps, epoch.totals, now
             if settled or work < 2 * cost or runtime.events >= self._last_event:
                 self._totals = totals
