@@ -24,7 +24,7 @@ Choice = tuple[Any, Mapping[str, Any] | None]
 
 _FEW_STATES = 2**12
 """Up to about this many, a critic can list the states at every update, and a table can hold the policy."""
-_PLAIN_EVENTS = 250_000
+_PLAIN_EVENTS = 500_000
 """For an update where no cost is rare. The chains go on from the last, so they need no burn-in."""
 _PAIRS, _PROBE_STEPS, _NEAR_STEPS = 64, 1024, 2
 """Enough pairs to tell most from few, steps for a queue to empty, and steps to see the usual costs."""

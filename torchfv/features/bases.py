@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -18,6 +19,8 @@ _RIDGE_COORDINATES = 3
 """Each ridge reads so many: a queue interacts mostly with its neighbours. Reading all fits far worse."""
 _RIDGE_SLOPE = 8.0
 """A ridge rises over about half of the box. Flatter ones are too nearly alike to be told apart."""
+_RIDGES_A_COORDINATE, _RIDGES = 128, (384, 640)
+"""Each coordinate bends the values in ways of its own. A fit's time grows with the square of the ridges."""
 
 
 class Scaled(Basis):
@@ -62,8 +65,10 @@ class Smooth(Basis):
     shifts: Tensor
     pairs: Tensor
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike, functions: int = 384) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, functions: int | None = None) -> None:
         super().__init__(lower, upper)
+        if functions is None:
+            functions = int(np.clip(_RIDGES_A_COORDINATE * len(self.lower), *_RIDGES))
         self.functions, count = check_integer("features.functions", functions, 0), len(self.lower)
         self._set_size(count * (count + 3) // 2 + self.functions)
         generator = torch.Generator().manual_seed(0)

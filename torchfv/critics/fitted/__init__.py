@@ -26,14 +26,14 @@ class Fitted:
         features: the basis of `linear`, as for a policy; by default `smooth`.
         discount: for each step. By default the values are relative to the cost rate, or for an episodic task
             the cost until the episode ends, with a discount of 1 - 1 / time limit.
-        capacity: how many of the latest states are kept to fit on; for a simulator's whole-numbered states,
-            at least 32 samples of each.
+        capacity: how many of the latest states are kept to fit on: by default 2^15 of a network, and 2^14
+            of a simulator. Of a simulator's whole-numbered states, at least 32 samples each.
     """
 
     value: Any = "auto"
     features: BasisSpec | None = None
     discount: float | None = None
-    capacity: int = 2**14
+    capacity: int | None = None
 
     def __post_init__(self) -> None:
         if not hasattr(self.value, "parameters"):
@@ -46,11 +46,13 @@ class Fitted:
             raise InputError("critic.features: goes only with critic.value=linear")
         if self.discount is not None:
             check_number("critic.discount", self.discount, 0, 1, strict=True)
-        object.__setattr__(self, "capacity", check_integer("critic.capacity", self.capacity, 64, 2**22))
+        if self.capacity is not None:
+            object.__setattr__(self, "capacity", check_integer("critic.capacity", self.capacity, 64, 2**22))
 
     def differences(
         self, engine: Engine, runtime: Runtime, estimate: Estimate, decisions: Decisions, memory: State
     ) -> Differences:
-        from torchfv.critics.fitted.replay import Replay
+        from torchfv.critics.fitted.replay import Replay, default_capacity
 
-        return Replay(engine, runtime, memory, **vars(self)).differences(estimate.buffer, decisions)
+        options = vars(self) | {"capacity": self.capacity or default_capacity(engine.system)}
+        return Replay(engine, runtime, memory, **options).differences(estimate.buffer, decisions)

@@ -41,6 +41,11 @@ _SAMPLES_A_STATE, _MOST_ROWS = 32, 2**18
 """With fewer samples of each state, a table often lacks the one step that leads on."""
 
 
+def default_capacity(system: Any) -> int:
+    """A network's least-squares fit needs some fifty states for each of its features to stay steady."""
+    return 2**15 if isinstance(system, Network) else 2**14
+
+
 @dataclass(frozen=True)
 class Replay:
     """One call of `Fitted`, with its options."""

@@ -24,19 +24,21 @@ class ActorCritic:
         updates: how many to make once the critic has seen that any choice matters.
         batch: the states that one update asks the critic about. On a simulator with whole-numbered states, it
             is at least twice the number of those among the particles.
-        step_size: the most that the log odds of a choice move in one update. It falls over the last 40%.
+        step_size: the most that the log odds of a choice move in one update. It falls over the last 40%. By
+            default it is 2 on a simulator and 0.4 on a network.
         optimiser: a torch optimiser, or a function from parameters to one, in place of L-BFGS.
     """
 
     updates: int = 60
     batch: int = 2048
-    step_size: float = 2.0
+    step_size: float | None = None
     optimiser: Any = None
 
     def __post_init__(self) -> None:
         for key in ("updates", "batch"):
             object.__setattr__(self, key, check_integer(f"learner.{key}", getattr(self, key), 1, 2**20))
-        check_number("learner.step_size", self.step_size, 0, 100, strict=True)
+        if self.step_size is not None:
+            check_number("learner.step_size", self.step_size, 0, 100, strict=True)
 
     def learn(
         self, system: Any, policy: nn.Module, estimator: Estimator, critic: Critic, runtime: Runtime

@@ -27,6 +27,9 @@ from torchfv.runtime import Runtime
 
 _FLOOR = 1e-3
 """The least probability that a choice is steered to, so that a few updates can always bring it back."""
+_SIMULATOR_STEP, _NETWORK_STEP = 2.0, 0.4
+"""A simulator's samples add up from update to update, and its particles follow only a policy that has moved.
+A network's values err afresh at each fit, so smaller steps average more fits."""
 _FIT_STEPS = 25
 """The targets are near the present policy, and a closer fit would only learn the critic's noise."""
 _DECAY = 1e-7
@@ -49,11 +52,12 @@ class Actor(Updater):
         runtime: Runtime,
         updates: int,
         batch: int,
-        step_size: float,
+        step_size: float | None,
         optimiser: Any,
     ) -> None:
         super().__init__(system, policy)
-        self._updates, self._batch, self._step_size = updates, batch, step_size
+        self._updates, self._batch = updates, batch
+        self._step_size = step_size or (_SIMULATOR_STEP if self.shape.exclusive else _NETWORK_STEP)
         self._fitter = Fitter(policy, self.parameters, optimiser, _FIT_STEPS, runtime, _DECAY)
         # `[decision, choice]`: the columns that compete. Past them come rejecting, and then a padding.
         shape = self.shape
