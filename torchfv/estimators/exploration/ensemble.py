@@ -38,6 +38,8 @@ _MARGIN, _UNPRICED_MARGIN = 1e-6, 1e-15
 """Cells this much rarer than a total are left alone. A black box may have a far higher cost than any seen."""
 _FIRST_STEPS, _SNAPSHOTS = 64, 12
 """The shortest epoch, and the steps of each whose particles are kept: some fifty a cell, for its mean."""
+_SNAPSHOT_ROWS = 300
+"""The most counters in all those steps together, which keeps them to some tens of megabytes."""
 _WORK = 6e8
 """Particle steps times projections, within which the epochs of a search must fit: about ten seconds."""
 _STEP_OVERHEAD, _PARTICLE_OVERHEAD, _JUMP_COST = 10_000, 3, {True: 1, False: 15}
@@ -140,7 +142,8 @@ class _Ensemble:
             return cells, masses, flows.homes(cells, masses)
 
         # At random steps, since a fixed stride could see only one phase of a periodic chain.
-        due, snapshots = {0, *runtime.rng.choice(steps, _SNAPSHOTS, replace=False).tolist()}, []
+        count = int(np.clip(_SNAPSHOT_ROWS // len(self._states), 2, _SNAPSHOTS))
+        due, snapshots = {0, *runtime.rng.choice(steps, count, replace=False).tolist()}, []
         lowest, highest = np.zeros((2, len(self._columns)))
         cells, masses, homes = place()
         for step in range(steps):

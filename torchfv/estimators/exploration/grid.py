@@ -63,7 +63,7 @@ class Grid:
         many axes there is room for few pairs, and only those of most `activity` keep a projection too.
         """
         many = len(bins) > _MOST_PAIRS
-        most = _MOST_PAIRS // 4 if many else _MOST_PAIRS
+        most = _MOST_PAIRS // 8 if many else _MOST_PAIRS
         pairs: list[tuple[int, int]] = []
         for count, anchor in enumerate(anchors):
             # Counters are listed by how directly they act, so neighbours tend to act on each other.

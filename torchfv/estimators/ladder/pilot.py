@@ -20,15 +20,17 @@ from torchfv.estimators.ladder.climb import climb
 from torchfv.estimators.ladder.guidance import Guidance
 from torchfv.estimators.ladder.levels import Levels, place_levels
 from torchfv.estimators.ladder.plan import Effort, Plan
-from torchfv.estimators.ladder.score_fit import fit_score
+from torchfv.estimators.ladder.score_fit import MANY_COUNTERS, fit_score
 from torchfv.estimators.ladder.trial import Trial, better
-from torchfv.estimators.structure import influences
+from torchfv.estimators.structure import influences, moves
 from torchfv.runtime import Runtime
 
 _REPLICAS = 16
 """Their spread is then known to a fifth, which tells a good score from a poor one."""
 _EVENTS = {True: 30_000, False: 8000}
 """On each rung of each replica, where events are fast and where not. With fewer, most time goes to Python."""
+_EVENTS_A_MOVE = 100
+"""In a large network few events bear on the score, and a trial needs some of each."""
 _TRIAL_SHARE, _PILOT_SHARE = 0.1, 0.4
 """Of the events that are left: the most for one trial, and for all after the first."""
 _FIT_EVENTS = 2**10
@@ -59,7 +61,9 @@ class Pilot:
         self.engine, self.runtime, self.settled, self.findings = engine, runtime, settled, findings
         self.goals, self._totals = Goals.of(engine), findings.totals
         self._last_event = runtime.events + _PILOT_SHARE * runtime.events_left
-        self._events = _EVENTS[engine.fast]
+        # Among many counters, tables and fits are mostly noise unless they are clearly better than a load.
+        self._thrift = int(len(engine.initial) > MANY_COUNTERS)
+        self._events = max(_EVENTS[engine.fast], _EVENTS_A_MOVE * moves(engine))
 
     @property
     def _watched(self) -> list[int]:
@@ -141,7 +145,7 @@ class Pilot:
         if len(scores) == 1 or (first.spread < self._good and len(scores[0].tables) == 1):
             return first if final else self._fit(first)
         second = self._try(self.levels(scores[1], self._events), self._events)
-        best = better(first, second, first)
+        best = better(first, second, first, -self._thrift)
         if final and best is first:
             return best
         fitted, other = self._fit(best), second if best is first else first
@@ -177,7 +181,7 @@ class Pilot:
                 break
             latest = self._try(self.levels(score, events), events)
             stale = 0 if latest.merit > best.merit + 0.15 or not fits else stale + 1
-            best = better(best, latest, first)
+            best = better(best, latest, first, self._thrift)
             if latest.merit < best.merit - 5:
                 latest = best
         return best

@@ -22,6 +22,8 @@ _RISE_WEIGHT = 0.4
 """The rises between rungs set only the scale, so they count for less than the ranking within rungs."""
 _LINEAR_RIDGE, _QUADRATIC_RIDGE = 0.005, 0.03
 """Squares extrapolate badly beyond the lineages seen, so they are held back more."""
+MANY_COUNTERS, _TELLING = 24, 4.5
+"""With more counters, terms for all would be mostly noise. So many medians are three deviations."""
 _NEWTON_STEPS = 30
 """The loss is smooth and nearly convex, and about ten suffice."""
 
@@ -60,6 +62,7 @@ def fit_score(
     if data is None:
         return None
     basis, is_quadratic = _centred_basis(score, data.states)
+    counters = _telling(data, counters) if len(counters) > MANY_COUNTERS else counters
     used = np.r_[True, True, np.tile(np.isin(np.arange(len(data.states)), counters), 3)]
     used &= quadratic | ~is_quadratic
     basis, is_quadratic = basis[used], is_quadratic[used]
@@ -74,6 +77,14 @@ def fit_score(
     ridge = np.r_[1e-9, np.where(is_quadratic, _QUADRATIC_RIDGE, _LINEAR_RIDGE)][varies]
     fitted = _minimise(features[varies] / scale[varies, None], data, ridge) / scale[varies]
     return replace(score, coefficients=fitted[0] * score.coefficients + fitted[1:] @ basis[varies[1:]])
+
+
+def _telling(data: _Lineages, counters: list[int]) -> list[int]:
+    """The `counters` on which the ancestors stand out. Most say nothing, and show the noise."""
+    states = data.states[counters]
+    shifts = np.abs(states @ ((data.shares - data.weights) * data.relevance[data.rungs]))
+    shifts /= np.maximum(states.std(1), 1e-300)
+    return np.array(counters)[shifts > _TELLING * np.median(shifts)].tolist()
 
 
 def _gather(climbs: Sequence[Climb], values: Floats, rng: np.random.Generator) -> _Lineages | None:

@@ -15,6 +15,8 @@ from torchfv.estimators.ladder.plan import Effort
 _LOST_IN, _MOST_LOST = 1000, 0.02
 """An ancestor is lost in a rung whose probability is this many times the flow into its own rung. At most this
 share of the value may descend from lost ones."""
+_NOISE, _WIDEST = 0.35, 2.0
+"""Two merits differ by chance by up to this share of their spreads' sum. Wider trials are plainly poor."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,12 @@ class Trial:
         return events * float((self.amounts / self.amounts.mean(0)).var(0, ddof=1).max(initial=0))
 
 
-def better(best: Trial, rival: Trial, first: Trial) -> Trial:
-    """A rival can look better just by losing sight of one of the paths to the cost that `first` saw."""
-    if rival.merit <= best.merit:
+def better(best: Trial, rival: Trial, first: Trial, doubt: int = 0) -> Trial:
+    """A rival can look better just by losing sight of one of the paths to the cost that `first` saw.
+
+    A `doubt` of 1 gives `best` the benefit of a difference that may be noise, and -1 gives it to `rival`.
+    """
+    if rival.merit <= best.merit + doubt * _NOISE * min(best.spread + rival.spread, _WIDEST):
         return best
     lost = np.zeros(len(first.levels.masses))
     for one, value in zip(first.climbs, first.values, strict=True):
