@@ -15,6 +15,8 @@ from torchfv.resampling import thin
 
 CAPACITY = 2**16
 """States in a buffer: a thousand a rung on a long ladder, in half a megabyte a counter."""
+_MOST_NUMBERS = 2**21
+"""A network of over some thirty counters gets fewer, since pooling makes several copies of them."""
 _MOST_SORT_KEYS = 4
 """Up to this many counters, a buffer's states come in order at little cost."""
 _TIME, _VISITS, _LEVEL, _STATE = range(4)
@@ -100,11 +102,12 @@ def _merge(columns: Floats, counters: int) -> Floats:
 
 def _thin(columns: Floats, rng: np.random.Generator) -> Floats:
     """Give each rung the same room, and keep the expectation of every weight."""
-    if columns.shape[1] <= CAPACITY:
+    room = min(CAPACITY, _MOST_NUMBERS // len(columns))
+    if columns.shape[1] <= room:
         return columns
     levels: Ints = columns[_LEVEL].astype(np.int64)
     masses = np.bincount(levels, columns[_VISITS])
-    kept, chances = thin(columns[_VISITS] / masses[levels], CAPACITY - 1, rng)
+    kept, chances = thin(columns[_VISITS] / masses[levels], room - 1, rng)
     columns = columns[:, kept]
     columns[[_TIME, _VISITS]] /= chances
     return columns
