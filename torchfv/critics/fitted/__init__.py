@@ -54,5 +54,6 @@ class Fitted:
     ) -> Differences:
         from torchfv.critics.fitted.replay import Replay, default_capacity
 
-        options = vars(self) | {"capacity": self.capacity or default_capacity(engine.system)}
-        return Replay(engine, runtime, memory, **options).differences(estimate.buffer, decisions)
+        capacity = self.capacity or default_capacity(engine.system)
+        replay = Replay(engine, runtime, memory, self.value, self.features, self.discount, capacity)
+        return replay.differences(estimate.buffer, decisions)
