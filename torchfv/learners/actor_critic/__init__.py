@@ -25,7 +25,7 @@ class ActorCritic:
         batch: the states that one update asks the critic about. On a simulator with whole-numbered states, it
             is at least twice the number of those among the particles.
         step_size: the most that the log odds of a choice move in one update. It falls over the last 40%. By
-            default it is 2 on a simulator and 0.4 on a network.
+            default it is 2, and 0.4 on a network with holding costs.
         optimiser: a torch optimiser, or a function from parameters to one, in place of L-BFGS.
     """
 

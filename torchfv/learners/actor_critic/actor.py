@@ -18,6 +18,8 @@ from torchfv.features.grid import are_whole
 from torchfv.learners.decision_points import DecisionPoints, ask, by_level, normalised
 from torchfv.learners.fit import Fitter
 from torchfv.learners.loop import Updater
+from torchfv.model.expression import ZERO
+from torchfv.model.network import Network
 from torchfv.model.simulator import is_episodic
 from torchfv.policies.greedy import Greedy
 from torchfv.policies.logits import logits
@@ -27,9 +29,9 @@ from torchfv.runtime import Runtime
 
 _FLOOR = 1e-3
 """The least probability that a choice is steered to, so that a few updates can always bring it back."""
-_SIMULATOR_STEP, _NETWORK_STEP = 2.0, 0.4
-"""A simulator's samples add up from update to update, and its particles follow only a policy that has moved.
-A network's values err afresh at each fit, so smaller steps average more fits."""
+_STEP, _HOLDING_STEP = 2.0, 0.4
+"""Particles reach rare states only under a policy that has moved far. Under holding costs the common states
+matter, and their values are large and err afresh at each fit, so smaller steps average more fits."""
 _FIT_STEPS = 25
 """The targets are near the present policy, and a closer fit would only learn the critic's noise."""
 _DECAY = 1e-7
@@ -57,7 +59,8 @@ class Actor(Updater):
     ) -> None:
         super().__init__(system, policy)
         self._updates, self._batch = updates, batch
-        self._step_size = step_size or (_SIMULATOR_STEP if self.shape.exclusive else _NETWORK_STEP)
+        holding = isinstance(system, Network) and system.model.holding_cost != ZERO
+        self._step_size = step_size or (_HOLDING_STEP if holding else _STEP)
         self._fitter = Fitter(policy, self.parameters, optimiser, _FIT_STEPS, runtime, _DECAY)
         # `[decision, choice]`: the columns that compete. Past them come rejecting, and then a padding.
         shape = self.shape
