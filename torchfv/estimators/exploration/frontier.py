@@ -95,13 +95,7 @@ class _Frontier:
         while len(frontier := np.flatnonzero(self._beyond > self._floor(columns))):
             if not self._affordable(frontier):
                 return False
-            self._states, enough = (
-                [np.hstack(self._states)],
-                max(2 * self._work, _FIRST_CELLS * _CELLS_PER_PUSH),
-            )
-            states = self._states[0][:, frontier]
-            while len(frontier) and self._work < enough and self._affordable(frontier):
-                frontier, states = self._push(frontier, states)
+            frontier = self._push_until(frontier, max(2 * self._work, _FIRST_CELLS * _CELLS_PER_PUSH))
             if len(frontier) > 4 * self._widest and not self._totals.any():
                 return False
             self._solve(rough=True)
@@ -125,6 +119,14 @@ class _Frontier:
         new, firsts = np.unique(cells[fresh], return_index=True)
         self._states.append(states[:, fresh[firsts]])
         return cells, new
+
+    def _push_until(self, frontier: Ints, work: int) -> Ints:
+        """Push outwards until so much `work` is done in all, and return the frontier that is left."""
+        self._states = [np.hstack(self._states)]
+        states = self._states[0][:, frontier]
+        while len(frontier) and self._work < work and self._affordable(frontier):
+            frontier, states = self._push(frontier, states)
+        return frontier
 
     def _push(self, frontier: Ints, states: Floats) -> tuple[Ints, Floats]:
         branches = self._engine.branch(states)
@@ -182,10 +184,8 @@ class _Frontier:
         trap, cells = self._chain.trap(), np.concatenate(self._open)
         frontier = np.setdiff1d(np.arange(len(self._numbers)), cells)
         if trap is None and len(frontier) and self._work < _FAR_CELLS:
-            states, enough = np.hstack(self._states)[:, frontier], self._work + _FAR_CELLS
             with suppress(InputError), np.errstate(all="ignore"):  # Far out, a network need not make sense.
-                while len(frontier) and self._work < enough and self._affordable(frontier):
-                    frontier, states = self._push(frontier, states)
+                self._push_until(frontier, self._work + _FAR_CELLS)
                 self._solve(rough=True)
                 trap, cells = self._chain.trap(), np.concatenate(self._open)
         return None if trap is None else np.hstack(self._states)[:, cells[trap]]
