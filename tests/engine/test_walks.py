@@ -31,6 +31,20 @@ def near(samples, exact):
     return abs(np.mean(samples) - exact) <= 4 * np.std(samples) / len(samples) ** 0.5
 
 
+def stiff_pair(speed):
+    """Infinite-server queues of load 2 and 3. The score is the first, and the second is the faster."""
+    return loss_network(60, [2, 3 * speed], [1, speed], [1, 1])
+
+
+SLOW = replace(Score.plain(np.array([1.0, 0]), 2), landmarks=np.array([[4.0], [4]]))
+
+
+def test_clocks_spread_the_stays_in_a_stiff_band_evenly():
+    """An independent stay at 4 is exponential, with mean 1/4."""
+    traces = excursions(stiff_pair(700), "numba", Band(SLOW, 3.5, 4.5, edge=1.0), [4, 3], count=100)
+    assert np.var([trace.totals[TIME] for trace in traces]) < 0.25**2 / 100 / 10
+
+
 def test_a_crowd_varies_far_less_than_independent_particles():
     """An excursion's exits have a variance above their mean, which is 0.7^4."""
     traces = excursions(mm1k(capacity=200), "numba", Band(LENGTH, 9.5, 13.5, edge=4.0), [10], count=8000)
@@ -56,6 +70,17 @@ def test_likely_and_unlikely_exits_are_each_counted_once(walker, burst):
     traces = excursions(Network({"n": 0}, events), walker, Band(LENGTH, 0.5, 1.5, edge=1.0), [1])
     for level, chance in ((2, 0.4), (3, burst)):
         assert near([one.exits.weights[one.exits.scores == level].sum() / chance for one in traces], 1)
+
+
+@pytest.mark.parametrize("count", [1, 3, 40])
+def test_clocks_leave_the_flow_through_a_stiff_band_exact(walker, count):
+    """The band holds 4 and 5. Stationary flows into 4 and 6, and times at 4 and 5, are Poisson's."""
+    if walker == "torch":
+        pytest.skip("it has no clocks, and its steps are slow")
+    band = Band(SLOW, 3.5, 5.5, edge=2.0)
+    traces = excursions(stiff_pair(700), walker, band, [4, 3], count, replicas=2400 // count)
+    assert near([trace.exits.weights.sum() for trace in traces], 2 / 4 * 2 / 5)
+    assert near([trace.totals[TIME] for trace in traces], (1 + 2 / 5) / 4)
 
 
 def test_every_particle_carries_its_own_score(walker):

@@ -92,6 +92,7 @@ class CompiledEngine:
             float(one.sampling),
             int(one.seed),
             self._unlikely if band.edge else math.inf,
+            guide.clocked,
             guide.fused.address,
         )
         rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
@@ -110,7 +111,9 @@ class CompiledEngine:
             np.zeros(len(program.tallies)) if band.prices is None else band.prices @ program.to_columns[:, 1:]
         )
         found = job.ceiling, job.unlikely, sample, exits, drawn
-        worth, exits = self._call(jumps.expand, program, guide.code, *found, scale, prices, guide.moves)
+        worth, exits = self._call(
+            jumps.expand, program, guide.code, *found, scale, prices, guide.scoring.moves
+        )
         self._runtime.spend(events)
         return Trace(
             totals=program.to_columns @ (scale * sums.sum(1)),
@@ -183,14 +186,13 @@ class _Guide(NamedTuple):
 
     code: Code
     scoring: Scoring
-    moves: Ints
     order: Ints
+    clocked: int
     fused: Fused
 
 
 def _guide(model: Model, program: Callable[[int], Program], score: Score | None, marks: int) -> _Guide:
     """A score without landmarks is only being tried, for less time than fusing would take."""
     code, order = score_code(score), move_order(model, score)
-    fused = fuse(program(marks), code, order) if score is None or score.landmarks is not None else Fused()
-    found = scoring(code, program(0))
-    return _Guide(code, found, found.moves, order, fused)
+    fused = fuse(program(marks), code, *order) if score is None or score.landmarks is not None else Fused()
+    return _Guide(code, scoring(code, program(0)), *order, fused)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchfv.arrays import Bools, Ints
+from torchfv.arrays import Bools, Indices, Ints
 from torchfv.engine.program import ADD, PRODUCT, SCORE, TOTAL, Code, Program
 
 _SCALAR_COST = 25
@@ -16,29 +16,29 @@ _SCALAR_COST = 25
 _FIXED_INSTRUCTIONS = 10
 """Picking a move from a tree and keeping the tree's sums take about as long as this many instructions."""
 
+END = 2**32 - 1
+"""Closes a list. LLVM unrolls a loop whose length it knows, which is slower for two or three turns."""
+
 
 class Lists(NamedTuple):
-    """A list of numbers for each move: `entries[firsts[move] : firsts[move + 1]]`."""
+    """Some lists of numbers for each move. They follow each other from `entries[firsts[move]]`."""
 
-    firsts: NDArray[np.uint64]
-    entries: NDArray[np.uint64]
+    firsts: Indices
+    entries: Indices
 
     @classmethod
-    def of(cls, lists: list[list[int]]) -> Lists:
-        entries = np.array([entry for one in lists for entry in one], dtype=np.uint64)
-        return cls(np.cumsum([0, *map(len, lists)], dtype=np.uint64), entries)
+    def of(cls, *kinds: list[list[int]]) -> Lists:
+        joined = [[entry for one in own for entry in (*one, END)] for own in zip(*kinds, strict=True)]
+        entries = np.array([entry for own in joined for entry in own], dtype=np.uint32)
+        return cls(np.cumsum([0, *map(len, joined)], dtype=np.uint32), entries)
 
 
 class Dependencies(NamedTuple):
-    """For each move, the instructions to run again after it, and the rates and tallies that may change."""
-
-    lines: Lists
-    moves: Lists
-    tallies: Lists
+    stale: Lists
+    """For each move: its updates, the instructions to run again, the rates and then the tallies that may
+    change, and the nodes above those rates from the bottom up."""
     leaves: int
     """Of the tree of partial sums of the rates. Node k holds the sum of the nodes from 4 k to 4 k + 3."""
-    nodes: Lists
-    """Those above the stale rates, from the bottom up."""
 
 
 def may_be_sparse(program: Program) -> bool:
@@ -62,7 +62,8 @@ def dependencies(program: Program) -> Dependencies | None:
         sorted({(4**depth + rate) >> 2 * up for rate in own for up in range(1, depth + 1)}, reverse=True)
         for own in rates
     ]
-    return Dependencies(Lists.of(lines), Lists.of(rates), Lists.of(tallies), 4**depth, Lists.of(nodes))
+    updates = [list(range(*ends)) for ends in pairwise(program.updates.firsts.tolist())]
+    return Dependencies(Lists.of(updates, lines, rates, tallies, nodes), 4**depth)
 
 
 class Scoring(NamedTuple):
@@ -72,11 +73,8 @@ class Scoring(NamedTuple):
     """`[move]`: whether all of the score's code must run again."""
     terms: Lists
     """Otherwise the instructions that change, each of which adds a term to the score."""
-
-    @property
-    def moves(self) -> Ints:
-        """Those that can change it at all."""
-        return np.flatnonzero(self.afresh | (np.diff(self.terms.firsts) > 0))
+    moves: Ints
+    """Those that can change it at all."""
 
 
 def scoring(code: Code, program: Program) -> Scoring:
@@ -87,9 +85,8 @@ def scoring(code: Code, program: Program) -> Scoring:
         terms.append((stale[a] | stale[b]) * adds)
         afresh |= (stale[a] | stale[b]) * (not adds)
     moves = len(program.updates.firsts) - 1
-    return Scoring(
-        np.array([afresh >> move & 1 for move in range(moves)], bool), Lists.of(_by_move(terms, moves))
-    )
+    whole, parts = np.array([afresh >> move & 1 for move in range(moves)], bool), _by_move(terms, moves)
+    return Scoring(whole, Lists.of(parts), np.flatnonzero(whole | np.array(list(map(bool, parts)), bool)))
 
 
 def _changed_by(program: Program) -> list[int]:

@@ -25,6 +25,8 @@ _MOST_COUNTERS, _MOST_LINES = 24, 400
 _PLAIN_CONSTANTS = (0.0, 1.0, -1.0, np.inf, -np.inf)
 """These are written into the code, where most of them cost nothing."""
 _ARGUMENTS = 13
+_Body = Callable[[ir.Value, list[Vector], ir.Block], list[Vector]]
+"""Of a loop. It takes a vector's first lane, some sums and a block to stop at, and returns the new sums."""
 _generating = threading.Lock()
 
 
@@ -43,11 +45,12 @@ class _Shape(NamedTuple):
     counters: int
     moves: tuple[tuple[int, tuple], ...]
     """In the order in which a draw picks among them: the row of the rate, and the updates."""
+    clocked: int
     tallies: tuple[int, ...]
     fault: int
 
 
-def fuse(program: pg.Program, score: pg.Code, order: Ints) -> Fused:
+def fuse(program: pg.Program, score: pg.Code, order: Ints, clocked: int) -> Fused:
     """The code for a step of `program` that ends by running `score`, unless the interpreter must run them."""
     ops = np.concatenate([program.code.ops[:, 0], score.ops[:, 0]])
     small = program.counters <= _MOST_COUNTERS and len(ops) + len(program.updates.amounts) <= _MOST_LINES
@@ -58,8 +61,9 @@ def fuse(program: pg.Program, score: pg.Code, order: Ints) -> Fused:
     updates = [(*pair, amount) for pair, amount in zip(rows, amounts, strict=True)]
     moves = tuple((program.moves + at, tuple(updates[firsts[at] : firsts[at + 1]])) for at in order.tolist())
     lines, tallies = _lines(program.code), tuple(program.tallies.tolist())
+    shape = _Shape(lines, _lines(score), program.counters, moves, clocked, tallies, program.fault)
     with _generating:
-        return _generate(_Shape(lines, _lines(score), program.counters, moves, tallies, program.fault))
+        return _generate(shape)
 
 
 def _lines(code: pg.Code) -> tuple[tuple, ...]:
@@ -96,26 +100,32 @@ class _Step:
 
     def write(self) -> None:
         """One loop moves the particles, as far as any fault, and another scores those."""
-        done = self._loop(self._move, self.size)
+        places = range(0, WIDTH * (1 + len(self.shape.tallies)), WIDTH)
+        done, sums = self._loop(self._move, self.size, [self.vectors.load(self.sums, at) for at in places])
+        for place, total in zip(places, sums, strict=True):
+            self.vectors.store(total, self.sums, place)
         if self.shape.score:
-            self._loop(self._score, done)
+            self._loop(self._score, done, [])
         self.builder.ret(done)
 
-    def _loop(self, body: Callable[[ir.Value, ir.Block], None], size: ir.Value) -> ir.Value:
-        """Give `body` each vector's first lane, and a block to stop at. Return the lane that was reached."""
+    def _loop(self, body: _Body, size: ir.Value, sums: list[Vector]) -> tuple[ir.Value, list[Vector]]:
+        """Run `body` on each vector. Return the lane that was reached, and the `sums` that it has kept."""
         builder, entry = self.builder, self.builder.block
         head, turn, end = (self.function.append_basic_block() for _ in range(3))
         builder.branch(head)
         builder.position_at_end(head)
-        lane = builder.phi(WHOLE)
-        lane.add_incoming(WHOLE(0), entry)
+        firsts = [WHOLE(0), *(total.value for total in sums)]
+        lane, *kept = (builder.phi(first.type) for first in firsts)
+        sums = [Vector(builder, total) for total in kept]
         builder.cbranch(builder.icmp_signed("<", lane, size), turn, end)
         builder.position_at_end(turn)
-        body(lane, end)
-        lane.add_incoming(builder.add(lane, WHOLE(SPAN)), builder.block)
+        nexts = [builder.add(lane, WHOLE(SPAN)), *(total.value for total in body(lane, sums, end))]
+        for phi, first, later in zip([lane, *kept], firsts, nexts, strict=True):
+            phi.add_incoming(first, entry)
+            phi.add_incoming(later, builder.block)
         builder.branch(head)
         builder.position_at_end(end)
-        return lane
+        return lane, sums
 
     def _load(self, lane: ir.Value) -> dict[int, Vector]:
         rows = (pg.SCORE, *range(pg.STATE, pg.STATE + self.shape.counters))
@@ -125,7 +135,7 @@ class _Step:
     def _place(self, row: int, lane: ir.Value) -> ir.Value:
         return self.builder.add(self.builder.mul(self.stride, WHOLE(row - pg.SCORE)), lane)
 
-    def _move(self, lane: ir.Value, stop: ir.Block) -> None:
+    def _move(self, lane: ir.Value, sums: list[Vector], stop: ir.Block) -> list[Vector]:
         vectors, shape, w = self.vectors, self.shape, self._load(lane)
         vectors.run(shape.lines, *self.code, w)
         if shape.fault != pg.ONE:
@@ -135,24 +145,39 @@ class _Step:
         present, total = vectors.first(self.builder.sub(self.size, lane)), w[pg.TOTAL]
         inside = present & (w[pg.SCORE] < self.ceiling)
         hold = inside.choose(self.weight, 0.0) / (total > 0.0).choose(total, 1.0)
-        for place, row in enumerate((pg.ONE, *shape.tallies)):
-            vectors.store(vectors.load(self.sums, WIDTH * place) + w[row] * hold, self.sums, WIDTH * place)
-        pick = present.choose(vectors.load(self.draws, lane) * total, -1.0)
+        rows = pg.ONE, *shape.tallies
+        sums = [before.plus_product(w[row], hold) for before, row in zip(sums, rows, strict=True)]
+        draw = vectors.load(self.draws, lane)
+        pick = total * (self._run_clocks(lane, inside, draw, w) if shape.clocked else draw)
         picked = reached = vectors.number(0.0)
+        waiting = present
         after = {row: w[row] for row in range(pg.STATE, pg.STATE + shape.counters)}
         for rate, updates in shape.moves:
-            fires = (pick >= reached) & (pick < reached + w[rate])
-            picked, reached = fires.choose(w[rate], picked), reached + w[rate]
+            reached += w[rate]
+            fires = waiting & (pick < reached)
+            picked, waiting = fires.choose(w[rate], picked), waiting & ~fires
             for row, source, amount in updates:
                 after[row] = fires.choose(after[row] + w[source] * amount, after[row])
         for row, values in after.items():
             vectors.store(values, self.rows, self._place(row, lane))
         if shape.score:
             vectors.store_flags(inside & (picked >= self.unlikely * total), self.flags, lane)
+        return sums
 
-    def _score(self, lane: ir.Value, _: ir.Block) -> None:
+    def _run_clocks(self, lane: ir.Value, inside: Vector, draw: Vector, w: dict[int, Vector]) -> Vector:
+        """As in `kernels.crowd`. Returns the draw that picks the move."""
+        vectors, place, total = self.vectors, self._place(pg.STATE + self.shape.counters, lane), w[pg.TOTAL]
+        slow = sum((w[rate] for rate, _ in self.shape.moves[: self.shape.clocked]), vectors.number(0.0))
+        chance = (inside & (slow < self.unlikely * total)).choose(slow / total, 0.0)
+        clock, others = vectors.load(self.rows, place), w[pg.ONE] - chance
+        rings = clock < chance
+        vectors.store(rings.choose(draw, (clock - chance) / others), self.rows, place)
+        return rings.choose(clock, chance + draw * others)
+
+    def _score(self, lane: ir.Value, sums: list[Vector], _: ir.Block) -> list[Vector]:
         vectors, w = self.vectors, self._load(lane)
         vectors.run(self.shape.score, *self.score, w)
         vectors.store(w[pg.SCORE], self.rows, lane)
         exits = vectors.load_flags(self.flags, lane) & (w[pg.SCORE] >= self.ceiling)
         vectors.store_flags(exits, self.flags, lane)
+        return sums

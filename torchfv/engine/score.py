@@ -22,6 +22,8 @@ _DENSE = 2**20
 
 _GRADES = 3
 """Of a rise and of a fall. With few, the order and its code seldom change from one score to the next."""
+_SLOW = 1e-3
+"""The chance of a move below which a crowd of the usual size does not make it at every step."""
 
 # A score is computed between jumps, when these rows hold nothing of use.
 _BASE, _INDICES = pg.TOTAL, (pg.GAP, pg.HOLD)
@@ -104,15 +106,21 @@ class Score:
         return writer.code()
 
 
-def move_order(model: Model, score: Score | None) -> Ints:
-    """The moves, by what they add to the score at its landmarks. Like draws then lead the same way."""
+def move_order(model: Model, score: Score | None) -> tuple[Ints, int]:
+    """The moves, by what they add to the score at its landmarks. Like draws then lead the same way.
+
+    Also returns the number of slow falls, which come first: moves down that are slow at most landmarks.
+    """
     if score is None or score.landmarks is None:
-        return np.arange(len(model.moves))
-    moves, starts = np.nonzero(model.possible(score.landmarks, output=1.0))
+        return np.arange(len(model.moves)), 0
+    rates = model.rates(score.landmarks, np.array(1.0))
+    moves, starts = np.nonzero(rates)
     before = score.landmarks[:, starts]
     counts = np.maximum(np.bincount(moves, minlength=len(model.moves)), 1)
     rises = np.bincount(moves, score(model.after(before, moves)) - score(before), len(counts)) / counts
-    return np.argsort(np.round(_GRADES * rises / (np.abs(rises).max(initial=0) or 1.0)), kind="stable")
+    grades = np.round(_GRADES * rises / (np.abs(rises).max(initial=0) or 1.0))
+    falls = (grades < 0) & (2 * np.count_nonzero(rates > _SLOW * rates.sum(0), axis=1) < counts)
+    return np.lexsort([grades, ~falls]), int(falls.sum())
 
 
 def score_code(score: Score | None) -> pg.Code:

@@ -45,6 +45,9 @@ class Vector:
     def __or__(self, other: Vector) -> Vector:
         return Vector(self.builder, self.builder.or_(self.value, other.value))
 
+    def __invert__(self) -> Vector:
+        return Vector(self.builder, self.builder.not_(self.value))
+
     def differs(self, other: Vector | float) -> Vector:
         """True also where either is NaN."""
         return Vector(self.builder, self.builder.fcmp_unordered("!=", self.value, self._of(other)))
@@ -62,10 +65,14 @@ class Vector:
     def at_least(self, low: Vector | float) -> Vector:
         return (self < low).choose(low, self)
 
-    def apply(self, name: str) -> Vector:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    def plus_product(self, first: Vector, second: Vector) -> Vector:
+        """In one instruction and with one rounding, where the processor has it."""
+        return first.apply("fmuladd", second, self)
+
+    def apply(self, name: str, *others: Vector) -> Vector:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * (1 + len(others)))
         function = get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{SPAN}f64")
-        return Vector(self.builder, self.builder.call(function, [self.value]))
+        return Vector(self.builder, self.builder.call(function, [one.value for one in (self, *others)]))
 
 
 class Vectors:
@@ -125,11 +132,14 @@ class Vectors:
         lanes = ir.VectorType(WHOLE, SPAN)(list(range(SPAN)))
         return Vector(self._builder, self._builder.icmp_signed("<", lanes, self.repeat(count).value))
 
-    def _read(self, memory: ir.Value, place: ir.Value | int, kind: ir.Type = DOUBLE) -> ir.Value:
-        return self._builder.load(self._pointer(memory, place, 8, kind), align=8)
+    def _read(self, memory: ir.Value, place: ir.Value | int) -> ir.Value:
+        """A constant, which may be read once for a whole loop."""
+        number = self._builder.load(self._pointer(memory, place, 8, DOUBLE), align=8)
+        number.set_metadata("invariant.load", self._builder.module.add_metadata([]))
+        return number
 
     def load(self, memory: ir.Value, place: ir.Value | int) -> Vector:
-        return Vector(self._builder, self._read(memory, place, _VECTOR))
+        return Vector(self._builder, self._builder.load(self._pointer(memory, place, 8, _VECTOR), align=8))
 
     def store(self, vector: Vector, memory: ir.Value, place: ir.Value | int) -> None:
         self._builder.store(vector.value, self._pointer(memory, place, 8, _VECTOR), align=8)
@@ -149,7 +159,10 @@ class Vectors:
     def _gather(self, memory: ir.Value, places: Vector) -> Vector:
         builder, found = self._builder, _VECTOR(None)
         indices = builder.fptosi(places.value, ir.VectorType(_INDEX, SPAN))
-        for lane in map(_INDEX, range(SPAN)):
-            place = builder.zext(builder.extract_element(indices, lane), WHOLE)
-            found = builder.insert_element(found, self._read(memory, place), lane)
+        # Two indices leave the vector in the time of one.
+        pairs = builder.bitcast(indices, ir.VectorType(WHOLE, SPAN // 2))
+        for lane in range(SPAN):
+            pair = builder.extract_element(pairs, _INDEX(lane // 2))
+            place = builder.lshr(pair, WHOLE(32)) if lane % 2 else builder.and_(pair, WHOLE(2**32 - 1))
+            found = builder.insert_element(found, self._read(memory, place), _INDEX(lane))
         return Vector(builder, found)

@@ -3,6 +3,10 @@
 A crowd of particles takes each step together. They are ranked by score, and the ranks pick their draws from a
 golden-ratio series with a fresh random shift. Each draw is uniform and independent of the past, so every
 expectation is unchanged, while the share of like particles that moves up hardly varies.
+
+That does nothing for a move so slow that the whole crowd seldom makes it in a step. So the slow moves down
+the score are timed by a clock for each particle: one uniform number, used up a little at each step until it
+rings. The clocks of the excursions are evenly spread, and so are the times that they stay in a stiff band.
 """
 
 import math
@@ -15,7 +19,7 @@ from torchfv.engine.kernels.fused import advance, pad
 from torchfv.engine.kernels.lanes import LANES, aligned, copy, inlined, inner, kernel, run, uniform, workspace
 from torchfv.engine.kernels.moves import find_rates, fire_all, mark_stay, tally_stay
 from torchfv.engine.kernels.sampling import (
-    MOST_BINS,
+    COUNTS,
     Job,
     draw_starts,
     halve,
@@ -25,12 +29,14 @@ from torchfv.engine.kernels.sampling import (
     visit_chance,
 )
 from torchfv.engine.kernels.vectors import FLAGS, WIDTH, lowest_bit, pack_flags
-from torchfv.engine.program import ORIGIN, PICK, SCORE, TOTAL, Code, Program
+from torchfv.engine.program import ORIGIN, PICK, SCORE, STATE, TOTAL, Code, Program
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _STRAGGLERS, _LIGHTEST = 4, 0.25
 """A thin crowd is unevenly spread, and its long excursions matter most. So when one in this many is left,
 each is split in two, down to this weight. More splitting costs more events than it saves."""
+_QUIET = 64
+"""A stiff crowd that has gone so many steps with no fall and no exit only waits, and is not worth sorting."""
 _TOTAL, _LEFT, _PICKED = range(3)
 
 
@@ -64,26 +70,30 @@ def walk(
     """
     carried, seed = len(starts), np.uint64(job.seed)
     n = min(job.excursions, most) if job.excursions else len(weights)
-    w, crowd = workspace(program.height), aligned(carried, n)
+    w, timed = workspace(program.height), aligned(carried + 1, n)
+    crowd, clocks, clock_shift = timed[:carried], timed[carried], uniform(~seed, 0)
     queue = draw_starts(starts, weights, program.counters, job.excursions, uniform(seed, -1))
     notes = _Notes(np.zeros(n + FLAGS, np.bool_), np.arange(n).astype(np.uint32), np.empty((3, LANES)))
     _start(starts, queue if job.excursions else notes.lanes, 0, crowd, notes.lanes, n)
-    pad(crowd, n)
+    _wind(clock_shift, 0, clocks, notes.lanes, n)
+    pad(timed, n)
     for first in range(0, 0 if job.excursions else n, LANES):
         copy(crowd, 0, first, w, SCORE, 0, carried, min(LANES, n - first))
         run(score, w, min(LANES, n - first))
         copy(w, SCORE, 0, crowd, 0, first, 1, min(LANES, n - first))
-    draws, counts, ranks = np.zeros(n + WIDTH), np.empty(MOST_BINS, np.uint32), np.empty((2, n), np.uint32)
+    draws, counts, ranks = np.zeros(n + WIDTH), np.empty(COUNTS, np.uint32), np.empty((2, n), np.uint32)
     sums = np.zeros((1 + len(program.tallies), WIDTH))
     sample, exits = np.empty((carried + 1, job.samples + n)), np.empty((carried + 1, len(queue) // 2 + 2 * n))
-    kept, found, events, started, patience = 0, 0, 0, n, job.steps
+    kept, found, events, quiet, started, patience = 0, 0, 0, 0, n, job.steps
     sampling, weight, steps = job.sampling if job.samples else 0.0, 1.0, 0.0
     while n and patience and not alarm[0]:
         if found + n > exits.shape[1]:
             exits = resized(exits, found, 2 * found + n)
-        rank(crowd, program.counters, n, draws, counts, ranks)
-        _draw(ranks, uniform(seed, events), draws, n)
-        kept = _keep_visits(job, sampling, weight, draws, notes, sample, kept, crowd, n)
+        changes = n, started, found
+        if quiet < _QUIET or not job.clocked:
+            rank(crowd, program.counters, n, draws, counts, ranks)
+        _draw(job, sampling, uniform(seed, events), ranks, draws, notes.flags, crowd, n)
+        kept = _keep_visits(job, sampling, weight, notes, sample, kept, crowd, n)
         done = advance(job, program.code, score, crowd, n, draws, weight, sums, notes.flags)
         for first in range(done, n, LANES):
             lanes = min(LANES, n - first)
@@ -91,6 +101,8 @@ def walk(
             find_rates(program, w, lanes)
             tally_stay(program.tallies, job.ceiling, weight, sums, w, lanes)
             mark_stay(program, w, lanes)
+            if job.clocked:
+                _run_clocks(job, program.moves, order, clocks[first:], draws[first:], w, lanes)
             _pick(draws, first, notes, w, lanes)
             fire_all(program.updates, program.moves, order, w, lanes)
             run(score, w, lanes)
@@ -101,25 +113,41 @@ def walk(
         while kept > job.samples:
             kept, sampling = halve(sample, kept, uniform(seed, -2 - events - kept)), sampling / 2
         if job.excursions:
-            before = started
-            n, started = _restart(job.floor, starts, queue, started, notes, crowd, n)
-            patience = job.steps if started > before else patience
+            n, fresh = _restart(job.floor, starts, queue, started, notes, timed, n)
+            _wind(clock_shift, started, clocks, notes.lanes, fresh if job.clocked else 0)
+            started, patience = started + fresh, job.steps if fresh else patience
             if 2 * n <= most and _STRAGGLERS * n <= job.excursions and weight > _LIGHTEST:
-                copy(crowd, 0, 0, crowd, 0, n, carried, n)
+                copy(timed, 0, 0, timed, 0, n, carried + 1, n)
                 n, weight = 2 * n, weight / 2
+        quiet = quiet + 1 if changes == (n, started, found) else 0
     return sums, resized(sample, kept, kept), exits, found, crowd[:, :n], events, steps
 
 
 @inlined
 def _start(starts: Floats, queue: Indices, first: int, crowd: Floats, lanes: Indices, count: int) -> None:
     """Put `count` starts, from the `first` in the queue, in some `lanes` of the crowd."""
-    for row in range(len(starts)):
-        if row == ORIGIN - SCORE:
-            for entry in range(count):
-                crowd[row, lanes[entry]] = queue[np.uint64(first + entry)]
-        else:
-            for entry in range(count):
-                crowd[row, lanes[entry]] = starts[row, queue[np.uint64(first + entry)]]
+    # Two rows at a time share the loads of their places.
+    for entry in range(count):
+        lane, start = lanes[entry], queue[np.uint64(first + entry)]
+        crowd[0, lane], crowd[ORIGIN - SCORE, lane] = starts[0, start], start
+    for row in range(STATE - SCORE, len(starts), 2):
+        other = min(row + 1, len(starts) - 1)
+        for entry in range(count):
+            lane, start = lanes[entry], queue[np.uint64(first + entry)]
+            crowd[row, lane], crowd[other, lane] = starts[row, start], starts[other, start]
+
+
+@inlined
+def _wind(shift: float, first: int, clocks: Floats, lanes: Indices, count: int) -> None:
+    """Set the clocks of the same."""
+    for entry in range(count):
+        clocks[lanes[entry]] = _series(shift, first + entry)
+
+
+@inlined
+def _series(shift: float, place: int) -> float:
+    turns = shift + place * _GOLDEN
+    return turns - np.floor(turns)
 
 
 @inlined
@@ -135,32 +163,47 @@ def _flagged(notes: _Notes, first: int, n: int) -> int:
 
 
 @inner
-def _draw(ranks: Indices, shift: float, draws: Floats, n: int) -> None:
+def _draw(
+    job: Job,
+    sampling: float,
+    shift: float,
+    ranks: Indices,
+    draws: Floats,
+    flags: Bools,
+    crowd: Floats,
+    n: int,
+) -> None:
+    """The draws that pick the moves also flag the visits to keep, so the sample is as evenly spread."""
     for i in range(n):
-        turns = shift + np.int32(ranks[0, i]) * _GOLDEN
-        draws[i] = turns - np.floor(turns)
+        draws[i] = draw = _series(shift, np.int32(ranks[0, i]))
+        flags[i] = draw < visit_chance(job, sampling, crowd[0, i])
 
 
 @inner
 def _keep_visits(
-    job: Job,
-    sampling: float,
-    weight: float,
-    draws: Floats,
-    notes: _Notes,
-    sample: Floats,
-    kept: int,
-    crowd: Floats,
-    n: int,
+    job: Job, sampling: float, weight: float, notes: _Notes, sample: Floats, kept: int, crowd: Floats, n: int
 ) -> int:
-    """The draws that pick the moves pick the sample too, so it is as evenly spread."""
-    for i in range(n):
-        notes.flags[i] = draws[i] < visit_chance(job, sampling, crowd[0, i])
     listed = _flagged(notes, 0, n)
     record_lanes(crowd, notes.lanes, listed, sample, kept)
     for place in range(kept, kept + listed):
         sample[len(crowd), place] = weight / visit_chance(job, sampling, sample[0, place])
     return kept + listed
+
+
+@inner
+def _run_clocks(job: Job, rates: int, order: Ints, clocks: Floats, draws: Floats, w: Floats, n: int) -> None:
+    """A clock that rings picks the move, and the draw winds it again. Else the draw picks among the others.
+
+    Clocks stand still above the ceiling, and where their moves are likely.
+    """
+    for i in range(n):
+        slow = 0.0
+        for place in range(job.clocked):
+            slow += w[rates + order[place], i]
+        if w[SCORE, i] < job.ceiling and slow < job.unlikely * w[TOTAL, i]:
+            chance, clock, draw = slow / w[TOTAL, i], clocks[i], draws[i]
+            draws[i] = clock if clock < chance else chance + draw * (1 - chance)
+            clocks[i] = draw if clock < chance else (clock - chance) / (1 - chance)
 
 
 @inner
@@ -216,7 +259,7 @@ def _restart(
 ) -> tuple[int, int]:
     """Start new excursions in the places of those that fell below the floor, or else close up the crowd.
 
-    Returns its size, and how many excursions have started.
+    Returns its size, and how many have started. Their lanes come first in the `notes`.
     """
     for i in range(n):
         notes.flags[i] = crowd[0, i] < floor
@@ -226,4 +269,4 @@ def _restart(
     for row in range(len(crowd)):
         for gone in range(fallen - fresh):
             crowd[row, notes.lanes[np.uint64(fallen - 1 - gone)]] = crowd[row, np.uint64(n - 1 - gone)]
-    return n - (fallen - fresh), started + fresh
+    return n - (fallen - fresh), fresh

@@ -42,7 +42,7 @@ def advance(
 ) -> int:
     """Tally the stay of `n` particles, make the moves that their uniform `draws` pick, and score them.
 
-    `rows` holds them as `Particles` does. It must have been given a `pad`.
+    `rows` holds them as `Particles` does, with a `pad`. If moves are clocked, the clocks are one more row.
     `flags` are set where a likely move crosses the ceiling. Returns how many particles it has moved: it stops
     at a fault, and moves none if the job has no code, and the interpreter must then do the rest.
     """

@@ -23,7 +23,7 @@ strict = jit(nogil=True, fastmath=False, _nrt=False)
 inlined = jit(nogil=True, fastmath=False, _nrt=False, forceinline=True)
 """The same for steps so short that a call would cost more than they do."""
 
-_ROUNDER = 1.5 * 2.0**52
+ROUNDER = 1.5 * 2.0**52
 """Adding this rounds a number to a whole one, and leaves it in the low bits."""
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 """A head with 21 bits to spare, whose whole multiples are therefore exact, and the rest."""
@@ -78,17 +78,17 @@ def copy(
 def _exp(x: float) -> float:
     """Within a few units of the last place. A call of the library's would not be vectorised."""
     x = -746.0 if x < -746.0 else 710.0 if x > 710.0 else x
-    doublings = (x / math.log(2) + _ROUNDER) - _ROUNDER
+    doublings = (x / math.log(2) + ROUNDER) - ROUNDER
     rest, total = (x - doublings * _LOG_2[0]) - doublings * _LOG_2[1], 0.0
     for coefficient in _SERIES:
         total = total * rest + coefficient
-    half = (doublings / 2 + _ROUNDER) - _ROUNDER
+    half = (doublings / 2 + ROUNDER) - ROUNDER
     return total * _power_of_two(half) * _power_of_two(doublings - half)
 
 
 @strict
 def _power_of_two(whole: float) -> float:
-    return np.int64((np.float64(whole + _ROUNDER).view(np.int64) + 1023) << 52).view(np.float64)
+    return np.int64((np.float64(whole + ROUNDER).view(np.int64) + 1023) << 52).view(np.float64)
 
 
 @kernel

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfv.arrays import Floats, Indices
-from torchfv.engine.kernels.lanes import copy, inlined, inner, kernel
+from torchfv.engine.kernels.lanes import ROUNDER, copy, inlined, inner, kernel
 from torchfv.engine.program import SCORE, STATE
 from torchfv.engine.walk import BACKGROUND
 
-MOST_BINS = 4096
+_MOST_BINS = 4096
 """Of a crowd. Its states then seldom share one, and the counts stay in the first cache."""
+COUNTS = 2 * _MOST_BINS
+"""Odd and even lanes are counted apart, so that a run of equal states does not wait on one number."""
 _KINDS = 16
-"""The bins for each range of scores. States of one score may have quite different jumps."""
+"""The bins for each range of scores, a power of two. States of one score may have quite different jumps."""
 _PLASTIC = 1.324717957244746
 """The root of x^3 = x + 1. Sums of its powers spread the points of a lattice evenly over a circle."""
 
@@ -30,6 +32,8 @@ class Job(NamedTuple):
     seed: int
     unlikely: float
     """A jump of a lower chance counts as an exit where it is listed from a sampled visit, and not drawn."""
+    clocked: int
+    """How many moves, the first in order, are slow falls that `kernels.crowd` times by a clock."""
     fused: int
     """The address of machine code for a step, or zero."""
 
@@ -51,19 +55,25 @@ def rank(rows: Floats, counters: int, n: int, keys: Floats, counts: Indices, ran
     low = high = _ordered(rows[0, 0])
     for i in range(n):
         low, high = min(low, _ordered(rows[0, i])), max(high, _ordered(rows[0, i]))
-        keys[i] = 0.0
-    turn = 1.0
-    for row in range(STATE - SCORE, STATE - SCORE + counters):
-        turn = (turn * _PLASTIC + 1 / _PLASTIC) % 1
+    kinds = 1
+    while kinds < _KINDS and 128 * kinds <= n:
+        kinds *= 2
+    least, bins = _unordered(low), min(n // 2 + 1, _MOST_BINS) // kinds * kinds
+    slope, last = (bins - kinds) / max(_unordered(high) - least, 1e-300), np.uint64(bins - 1)
+    # The kind is a hash of the counters. Two of them are read in the pass that finds the bins.
+    first, second = STATE - SCORE, STATE - SCORE + min(counters, 2) - 1
+    turn, mask = 1 / _PLASTIC**2, np.uint64(kinds - 1)
+    for row in range(second + 1, first + counters):
+        turn = turn * _PLASTIC + 1 / _PLASTIC
+        turn -= np.floor(turn)
         for i in range(n):
-            keys[i] += turn * rows[row, i]
-    kinds = min(max(n // 64, 1), _KINDS)
-    least, ranges = _unordered(low), min(n // 2 + 1, MOST_BINS) // kinds
-    slope, bins = (ranges - 1) / max(_unordered(high) - least, 1e-300), ranges * kinds
+            keys[i] = (keys[i] if row > second + 1 else 0.0) + turn * rows[row, i]
     for i in range(n):
-        key = np.floor((rows[0, i] - least) * slope) + (keys[i] - np.floor(keys[i]))
-        ranks[1, i] = np.int32(min(max(key * kinds, 0.0), bins - 1.0))
-    for one in range(bins):
+        key = rows[first, i] * (1 / _PLASTIC) + rows[second, i] * (1 / _PLASTIC**2)
+        kind = _rounded((key + keys[i] if counters > 2 else key) * kinds)
+        own = min((_rounded((rows[0, i] - least) * slope) & ~mask) | (kind & mask), last)
+        ranks[1, i] = np.uint64(2) * own + np.uint64(i & 1)
+    for one in range(2 * bins):
         counts[one] = 0
     for i in range(n):
         own = ranks[1, i]
@@ -71,9 +81,16 @@ def rank(rows: Floats, counters: int, n: int, keys: Floats, counts: Indices, ran
         counts[own] += 1
     before = np.uint32(0)
     for one in range(bins):
-        counts[one], before = before, before + counts[one]
+        even, odd = counts[2 * one], counts[2 * one + 1]
+        counts[2 * one], counts[2 * one + 1], before = before, before + even, before + (even + odd)
     for i in range(n):
         ranks[0, i] += counts[ranks[1, i]]
+
+
+@inlined
+def _rounded(x: float) -> np.uint64:
+    """The low 32 bits of the nearest whole number. Unlike a conversion, it is defined for any float."""
+    return np.float64(x + ROUNDER).view(np.uint64) & np.uint64(2**32 - 1)
 
 
 @inlined
@@ -93,7 +110,7 @@ def draw_starts(starts: Floats, weights: Floats, counters: int, excursions: int,
     """The start of each excursion, by systematic resampling in order of score."""
     size = len(weights)
     ranks, chosen = np.empty((2, size), np.uint32), np.empty(excursions + 1, np.uint32)
-    rank(starts, counters, size, np.empty(size), np.empty(MOST_BINS, np.uint32), ranks)
+    rank(starts, counters, size, np.empty(size), np.empty(COUNTS, np.uint32), ranks)
     total = 0.0
     for start in range(size):
         ranks[1, ranks[0, start]] = start
@@ -134,7 +151,7 @@ def record(w: Floats, first: int, lane: int, weight: float, listing: Floats, pla
 @inlined
 def record_lanes(rows: Floats, lanes: Indices, count: int, listing: Floats, place: int) -> None:
     """The same for the first `count` of some `lanes`, less their weights."""
-    for row in range(len(rows)):
+    for row in range(len(rows) if count else 0):
         for entry in range(count):
             listing[row, np.uint64(place + entry)] = rows[row, lanes[entry]]
 

@@ -59,7 +59,9 @@ class _Stage:
 
     size: int
     starts: Particles | None
-    values: Floats | None  # [start]
+    sources: Ints
+    values: Floats
+    """Of the sampled visits that have any: the starts from which they descend, and their values."""
     children: NDArray[np.int32]
     """For each start of the next rung, the start of this one from which it descends."""
 
@@ -81,13 +83,10 @@ class _Ascent:
     def take(self, trace: Trace, ceiling: float) -> None:
         level, starts = len(self.stages), self.starts
         self.starts, children = next_starts(starts, trace, ceiling, base=not level)
-        values = (
-            np.bincount(trace.visits.origins, np.abs(trace.values), len(starts)).astype(float, copy=False)
-            if trace.values.any()
-            else None
-        )
+        valued = trace.values != 0
         kept = replace(starts, rows=starts.rows.astype(np.float32)) if self.lineage else None
-        self.stages.append(_Stage(len(starts), kept, values, children.astype(np.int32)))
+        values = _merged(trace.visits.origins[valued], np.abs(trace.values[valued]), len(starts))
+        self.stages.append(_Stage(len(starts), kept, *values, children))
         self.by_rung[level], self.flows[level], self.events[level] = (
             trace.totals,
             starts.weights.sum(),
@@ -98,31 +97,31 @@ class _Ascent:
 
     def finish(self, steps: int) -> Climb:
         """`steps` are those of all the plain chains together."""
-        shares = self._shares()
-        pairs = zip(self.stages[1:], shares[1:], strict=True)
+        shares, *above = self._shares()
+        pairs = zip(self.stages[1:], above, strict=False)
         return Climb(
             by_rung=self.by_rung / steps,
             flows=np.r_[1.0, self.flows[1:] / steps],
             events=self.events,
             chains=self.ends[0].states,
             sample=Sample(np.concatenate(self.kept, axis=1)).per_unit_time(self.by_rung[:, TIME].sum()),
-            shares=shares[0],
+            shares=shares,
             lineage=[self._generation(stage.starts, part, steps) for stage, part in pairs if stage.starts],
             unfinished=any(len(ends) for ends in self.ends[1:]),
         )
 
     def _shares(self) -> list[Floats]:
-        """Pass the values back down the ladder."""
-        total = sum(stage.values.sum() for stage in self.stages if stage.values is not None)
-        shares = [np.zeros(len(self.stages[-1].children))]
+        """Pass the values back down the ladder, and return those of the chains and of any starts kept."""
+        total, top = sum(stage.values.sum() for stage in self.stages), self.stages[-1]
+        sources, values, shares = np.zeros(0, np.int64), np.zeros(0), []
         for stage in reversed(self.stages):
-            own = np.bincount(stage.children, shares[-1], stage.size).astype(float, copy=False)
-            if stage.values is not None:
-                own += stage.values / total
-            if not total and stage is self.stages[-1] and stage.starts:
-                own = stage.starts.weights / stage.starts.weights.sum()  # it died out, but shows the way up
-            shares.append(own)
-        return shares[:0:-1]
+            sources = np.concatenate([stage.children[sources], stage.sources])
+            sources, values = _merged(sources, np.concatenate([values, stage.values / total]), stage.size)
+            if not total and stage is top and stage.starts:  # It died out, but shows the way up.
+                sources, values = np.arange(stage.size), stage.starts.weights / stage.starts.weights.sum()
+            if stage.starts or stage is self.stages[0]:
+                shares.append(np.bincount(sources, values, stage.size).astype(float))
+        return shares[::-1]
 
     def _generation(self, starts: Particles, shares: Floats, steps: int) -> Generation:
         priorities = starts.weights / starts.weights.sum() + shares / (shares.sum() or 1.0)
@@ -173,12 +172,22 @@ def climb(
     return climbs
 
 
-def next_starts(starts: Particles, trace: Trace, ceiling: float, base: bool) -> tuple[Particles, Ints]:
+def next_starts(
+    starts: Particles, trace: Trace, ceiling: float, base: bool
+) -> tuple[Particles, NDArray[np.int32]]:
     """Every upward crossing of the ceiling, and the index of the start from which each descends.
 
     A jump that brought a particle to this rung may have crossed the ceiling as well.
     """
+    origins = trace.exits.rows[1].astype(np.int32)
     if base or starts.scores.max() < ceiling:
-        return trace.exits, trace.exits.origins
+        return trace.exits, origins
     through = np.flatnonzero(starts.scores >= ceiling)
-    return Particles.join([trace.exits, starts[through]]), np.concatenate([trace.exits.origins, through])
+    return Particles.join([trace.exits, starts[through]]), np.append(origins, through).astype(np.int32)
+
+
+def _merged(sources: Ints, values: Floats, starts: int) -> tuple[Ints, Floats]:
+    """The same values by source, in no more entries than there are `starts`."""
+    if len(sources) <= starts:
+        return sources, values
+    return np.arange(starts), np.bincount(sources, values, starts).astype(float)

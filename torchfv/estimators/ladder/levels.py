@@ -23,6 +23,9 @@ from torchfv.runtime import Runtime
 
 RATIO = 0.18
 """The share of a rung's steps above its ceiling. Closer levels save events but take more calls."""
+_STIFF_RATIO, _STIFF = 0.4, 10
+"""The same for a stiff rung. Each slow jump up should leave it, since only the wait for the way down is
+evenly spread. Its excursions wait and do not wander: their squared length is this many burn-in windows."""
 _MOST_RUNGS = 1000
 """More than it takes to reach the rarest probability."""
 _OVERSHOOT = 1e-12
@@ -91,6 +94,8 @@ def place_levels(
         length = rung.length if len(rungs) > 1 else _LONG * trace.splitting
         rung = _measured(Rung(floor=rung.ceiling), length, trace, effort)
     rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0, listed=_LEAST_LISTED)
+    if len(rungs) > 1 and _is_stiff(rungs[1], effort):  # A shorter base would hardly move from its starts.
+        rungs[0] = rungs[0]._replace(boost=max(rungs[0].boost, rungs[1].boost))
     totals /= totals[:, TIME].sum() or 1.0
     masses = np.maximum(np.cumsum(totals[::-1, TIME])[::-1], RAREST)
     return Levels(Plan(replace(score, landmarks=np.hstack(landmarks)), tuple(rungs)), totals.sum(0), masses)
@@ -114,7 +119,8 @@ def _try_rung(
         rung = _measured(Rung(floor=rung.floor), length, first, effort)  # It began with the last one's boost.
         if len(first.visits) < 256:
             first = run(rung, brief)
-    rung = _place_ceiling(rung, first.visits if len(first.visits) else starts)
+    ratio = _STIFF_RATIO if _is_stiff(rung, effort) else RATIO
+    rung = _place_ceiling(rung, first.visits if len(first.visits) else starts, ratio)
     trace = run(rung, effort)
     # A black box shows only the exits that it happens to make.
     # Starts that are above the ceiling already go on to the next rung whatever happens here.
@@ -149,6 +155,10 @@ def _measured(rung: Rung, length: float, trace: Trace, effort: Effort) -> Rung:
     return rung._replace(length=max(length, 1.0), boost=max(rung.boost, events / effort.events, slow))
 
 
+def _is_stiff(rung: Rung, effort: Effort) -> bool:
+    return rung.length**2 > _STIFF * _WINDOW_PARTS * max(effort.patience, 1000)
+
+
 def _slow_boost(window: int, events: float) -> float:
     return min(_FEWEST_MEMORIES * window / events, _MOST_SLOW_BOOST)
 
@@ -160,16 +170,16 @@ def _exits_of(engine: Engine, runtime: Runtime, plan: Plan, rung: Rung, visits: 
     return replace(exits, weights=exits.weights * visits.weights[exits.origins])
 
 
-def _place_ceiling(rung: Rung, visits: Particles) -> Rung:
+def _place_ceiling(rung: Rung, visits: Particles, ratio: float) -> Rung:
     """Put the ceiling in a gap between scores, where rounding cannot move a state across it."""
     order = np.argsort(visits.scores)
     scores, weights = visits.scores[order], visits.weights[order] / visits.weights.sum()
     below = np.cumsum(weights)
     margin = 1e-9 * max(np.abs(scores).max(), 1.0)
     gaps = np.flatnonzero(np.diff(scores) > margin)
-    wanted = gaps[below[gaps] >= 1 - 1.5 * RATIO]
+    wanted = gaps[below[gaps] >= 1 - 1.5 * ratio]
     if len(wanted):
-        misfit = np.abs(np.log(np.maximum(1 - below[wanted], 1e-9) / RATIO))
+        misfit = np.abs(np.log(np.maximum(1 - below[wanted], 1e-9) / ratio))
         last = wanted[np.argmin(misfit - _WIDE_GAPS * np.log(scores[wanted + 1] - scores[wanted]))]
         ceiling = (scores[last] + scores[last + 1]) / 2
     else:
