@@ -19,9 +19,10 @@ from torchfv.engine.interface import Branches, Gap, Step
 from torchfv.engine.kernels import chains, couple, crowd, jumps, sparse_walk
 from torchfv.engine.kernels.lanes import LANES
 from torchfv.engine.kernels.sampling import Job
+from torchfv.engine.move_order import MoveOrder, move_order
 from torchfv.engine.policy_code import PolicyForm
 from torchfv.engine.program import Code, Fault, Program, column_totals
-from torchfv.engine.score import Score, move_order, score_code
+from torchfv.engine.score import Score, score_code
 from torchfv.engine.translate import translate
 from torchfv.engine.walk import Band, Particles, Trace, Walk
 from torchfv.jit import call
@@ -92,19 +93,20 @@ class CompiledEngine:
             float(one.sampling),
             int(one.seed),
             self._unlikely if band.edge else math.inf,
-            guide.clocked,
+            guide.order.clocked,
             guide.fused.address,
         )
         rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
         arguments = job, rows, self._runtime.alarm, guide.code
         if self._sparse and not len(starts.marks):
             sparse, graph = self._sparse
-            walked = self._call(sparse_walk.walk, sparse, *arguments, weights, graph, guide.scoring)
+            more = graph, guide.scoring, guide.order.steering
+            walked = self._call(sparse_walk.walk, sparse, *arguments, weights, *more)
         elif band.score is None:
             walked = self._call(chains.walk, program, *arguments)
         else:
             most = max(_CROWD_NUMBERS // len(rows) // LANES, 1) * LANES
-            walked = self._call(crowd.walk, program, *arguments, weights, guide.order, most)
+            walked = self._call(crowd.walk, program, *arguments, weights, guide.order.moves, most)
         sums, sample, exits, drawn, ends, events, steps = walked
         scale = float(weights.sum()) / one.excursions if one.excursions else 1.0
         prices = (
@@ -186,13 +188,12 @@ class _Guide(NamedTuple):
 
     code: Code
     scoring: Scoring
-    order: Ints
-    clocked: int
+    order: MoveOrder
     fused: Fused
 
 
 def _guide(model: Model, program: Callable[[int], Program], score: Score | None, marks: int) -> _Guide:
     """A score without landmarks is only being tried, for less time than fusing would take."""
     code, order = score_code(score), move_order(model, score)
-    fused = fuse(program(marks), code, *order) if score is None or score.landmarks is not None else Fused()
-    return _Guide(code, scoring(code, program(0)), *order, fused)
+    fused = fuse(program(marks), code, order) if score is None or score.landmarks is not None else Fused()
+    return _Guide(code, scoring(code, program(0)), order, fused)

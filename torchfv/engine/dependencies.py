@@ -35,8 +35,8 @@ class Lists(NamedTuple):
 
 class Dependencies(NamedTuple):
     stale: Lists
-    """For each move: its updates, the instructions to run again, the rates and then the tallies that may
-    change, and the nodes above those rates from the bottom up."""
+    """For each move: the tallies that it may change, its updates, the instructions to run again, the rates
+    that may change, and the nodes above those rates from the bottom up."""
     leaves: int
     """Of the tree of partial sums of the rates. Node k holds the sum of the nodes from 4 k to 4 k + 3."""
 
@@ -63,7 +63,7 @@ def dependencies(program: Program) -> Dependencies | None:
         for own in rates
     ]
     updates = [list(range(*ends)) for ends in pairwise(program.updates.firsts.tolist())]
-    return Dependencies(Lists.of(updates, lines, rates, tallies, nodes), 4**depth)
+    return Dependencies(Lists.of(tallies, updates, lines, rates, nodes), 4**depth)
 
 
 class Scoring(NamedTuple):

@@ -15,9 +15,9 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core.codegen import get_host_cpu_features
 
-from torchfv.arrays import Ints
 from torchfv.engine import program as pg
 from torchfv.engine.kernels.vectors import WIDTH
+from torchfv.engine.move_order import MoveOrder
 from torchfv.engine.vector_code import DOUBLE, SPAN, WHOLE, Vector, Vectors
 
 _MOST_COUNTERS, _MOST_LINES = 24, 400
@@ -50,7 +50,7 @@ class _Shape(NamedTuple):
     fault: int
 
 
-def fuse(program: pg.Program, score: pg.Code, order: Ints, clocked: int) -> Fused:
+def fuse(program: pg.Program, score: pg.Code, order: MoveOrder) -> Fused:
     """The code for a step of `program` that ends by running `score`, unless the interpreter must run them."""
     ops = np.concatenate([program.code.ops[:, 0], score.ops[:, 0]])
     small = program.counters <= _MOST_COUNTERS and len(ops) + len(program.updates.amounts) <= _MOST_LINES
@@ -59,9 +59,11 @@ def fuse(program: pg.Program, score: pg.Code, order: Ints, clocked: int) -> Fuse
         return Fused()
     firsts, rows, amounts = (part.tolist() for part in program.updates)
     updates = [(*pair, amount) for pair, amount in zip(rows, amounts, strict=True)]
-    moves = tuple((program.moves + at, tuple(updates[firsts[at] : firsts[at + 1]])) for at in order.tolist())
+    moves = tuple(
+        (program.moves + at, tuple(updates[firsts[at] : firsts[at + 1]])) for at in order.moves.tolist()
+    )
     lines, tallies = _lines(program.code), tuple(program.tallies.tolist())
-    shape = _Shape(lines, _lines(score), program.counters, moves, clocked, tallies, program.fault)
+    shape = _Shape(lines, _lines(score), program.counters, moves, order.clocked, tallies, program.fault)
     with _generating:
         return _generate(shape)
 

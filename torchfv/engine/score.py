@@ -13,17 +13,11 @@ from torchfv.arrays import Floats, Ints
 from torchfv.engine import program as pg
 from torchfv.engine.interpreter import Interpreter
 from torchfv.errors import InputError
-from torchfv.model.model import Model
 
 LoadFunction = Callable[[torch.Tensor], torch.Tensor]
 
 _DENSE = 2**20
 """The entries of a lookup table (8 MB) past which the cells that exist are numbered afresh."""
-
-_GRADES = 3
-"""Of a rise and of a fall. With few, the order and its code seldom change from one score to the next."""
-_SLOW = 1e-3
-"""The chance of a move below which a crowd of the usual size does not make it at every step."""
 
 # A score is computed between jumps, when these rows hold nothing of use.
 _BASE, _INDICES = pg.TOTAL, (pg.GAP, pg.HOLD)
@@ -104,23 +98,6 @@ class Score:
             other = base if cross[counter] else pg.ONE
             writer.emit(pg.PRODUCT, pg.SCORE, pg.STATE + counter, other, square[counter], cross[counter])
         return writer.code()
-
-
-def move_order(model: Model, score: Score | None) -> tuple[Ints, int]:
-    """The moves, by what they add to the score at its landmarks. Like draws then lead the same way.
-
-    Also returns the number of slow falls, which come first: moves down that are slow at most landmarks.
-    """
-    if score is None or score.landmarks is None:
-        return np.arange(len(model.moves)), 0
-    rates = model.rates(score.landmarks, np.array(1.0))
-    moves, starts = np.nonzero(rates)
-    before = score.landmarks[:, starts]
-    counts = np.maximum(np.bincount(moves, minlength=len(model.moves)), 1)
-    rises = np.bincount(moves, score(model.after(before, moves)) - score(before), len(counts)) / counts
-    grades = np.round(_GRADES * rises / (np.abs(rises).max(initial=0) or 1.0))
-    falls = (grades < 0) & (2 * np.count_nonzero(rates > _SLOW * rates.sum(0), axis=1) < counts)
-    return np.lexsort([grades, ~falls]), int(falls.sum())
 
 
 def score_code(score: Score | None) -> pg.Code:

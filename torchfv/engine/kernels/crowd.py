@@ -9,7 +9,6 @@ the score are timed by a clock for each particle: one uniform number, used up a 
 rings. The clocks of the excursions are evenly spread, and so are the times that they stay in a stiff band.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +25,12 @@ from torchfv.engine.kernels.sampling import (
     rank,
     record_lanes,
     resized,
+    series,
     visit_chance,
 )
 from torchfv.engine.kernels.vectors import FLAGS, WIDTH, lowest_bit, pack_flags
 from torchfv.engine.program import ORIGIN, PICK, SCORE, STATE, TOTAL, Code, Program
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _STRAGGLERS, _LIGHTEST = 4, 0.25
 """A thin crowd is unevenly spread, and its long excursions matter most. So when one in this many is left,
 each is split in two, down to this weight. More splitting costs more events than it saves."""
@@ -141,13 +140,7 @@ def _start(starts: Floats, queue: Indices, first: int, crowd: Floats, lanes: Ind
 def _wind(shift: float, first: int, clocks: Floats, lanes: Indices, count: int) -> None:
     """Set the clocks of the same."""
     for entry in range(count):
-        clocks[lanes[entry]] = _series(shift, first + entry)
-
-
-@inlined
-def _series(shift: float, place: int) -> float:
-    turns = shift + place * _GOLDEN
-    return turns - np.floor(turns)
+        clocks[lanes[entry]] = series(shift, first + entry)
 
 
 @inlined
@@ -175,7 +168,7 @@ def _draw(
 ) -> None:
     """The draws that pick the moves also flag the visits to keep, so the sample is as evenly spread."""
     for i in range(n):
-        draws[i] = draw = _series(shift, np.int32(ranks[0, i]))
+        draws[i] = draw = series(shift, np.int32(ranks[0, i]))
         flags[i] = draw < visit_chance(job, sampling, crowd[0, i])
 
 

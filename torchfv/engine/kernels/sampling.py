@@ -15,6 +15,7 @@ COUNTS = 2 * _MOST_BINS
 """Odd and even lanes are counted apart, so that a run of equal states does not wait on one number."""
 _KINDS = 16
 """The bins for each range of scores, a power of two. States of one score may have quite different jumps."""
+_GOLDEN = (5**0.5 - 1) / 2
 _PLASTIC = 1.324717957244746
 """The root of x^3 = x + 1. Sums of its powers spread the points of a lattice evenly over a circle."""
 
@@ -44,6 +45,13 @@ def visit_chance(job: Job, sampling: float, score: float) -> float:
     near = max((score - job.ceiling) * (1 / job.edge) + 1, 0.0)
     chance = sampling * (BACKGROUND + (near * near) * (near * near) if job.edge else 1.0)
     return min(chance, 1.0) if score < job.ceiling else 0.0
+
+
+@inlined
+def series(shift: float, place: int) -> float:
+    """Uniform in [0, 1) if `shift` is. The numbers for any run of places are evenly spread."""
+    turns = shift + place * _GOLDEN
+    return turns - np.floor(turns)
 
 
 @inner
