@@ -155,6 +155,14 @@ class Runtime:
                 raise BudgetSpent
         return future.result()
 
+    def fork(self) -> int:
+        """`os.fork`, after which the child's copy of this runtime watches the clock for itself."""
+        with self._counting, self._pausing:
+            pid = os.fork()
+        if not pid:
+            self._alarm = None
+        return pid
+
     def spend(self, events: int) -> None:
         """Count simulated events."""
         with self._counting:

@@ -68,7 +68,9 @@ class CompiledEngine:
         program = self._program(0, reuse=False)
         return None if (graph := dependencies(program)) is None else (program, graph)
 
-    def spread(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
+    def spread(
+        self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item], events: float = math.inf
+    ) -> list[Outcome]:
         if self._runtime.threads == 1 or len(items) == 1:
             return [work([item])[0] for item in items]
         pool = ThreadPoolExecutor(self._runtime.threads)

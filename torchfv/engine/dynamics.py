@@ -11,7 +11,6 @@ from torch import nn
 
 from torchfv.arrays import Floats
 from torchfv.engine.columns import COST, Columns
-from torchfv.engine.forward import Forward
 from torchfv.engine.interpreter import Interpreter
 from torchfv.engine.noise import Noise
 from torchfv.engine.policy_code import Called, PolicyForm
@@ -22,7 +21,10 @@ from torchfv.errors import check_integer
 from torchfv.model.model import Model
 from torchfv.model.simulator import Simulator, checked_step, initial_states, observe
 from torchfv.policies.accept_all import AcceptAll
+from torchfv.policies.call import probabilities
 
+_PART = 4096
+"""States in one call of a policy: enough to hide its cost, and few enough for its layers to stay in cache."""
 _FEW_LANES = 4096
 """Up to this many, a copy of the tallied rows costs less than a call for each."""
 _FEW_MOVES = 48
@@ -68,23 +70,21 @@ class Mover(Protocol):
 class NetworkDynamics:
     """A network under a policy, with a mover for each number of marks."""
 
-    def __init__(
-        self, model: Model, policy: nn.Module, form: PolicyForm, device: torch.device, threads: int
-    ) -> None:
+    def __init__(self, model: Model, policy: nn.Module, form: PolicyForm, device: torch.device) -> None:
         self.columns, self.initial, self.device = Columns.of(model), model.initial, device
-        forward = Forward(policy, len(model.choices), threads) if isinstance(form, Called) else None
-        self.mover = functools.cache(functools.partial(NetworkMover, model, forward, form, device))
+        called = policy if isinstance(form, Called) else None
+        self.mover = functools.cache(functools.partial(NetworkMover, model, called, form, device))
 
 
 class NetworkMover:
     """Interprets a network's program with torch."""
 
     def __init__(
-        self, model: Model, forward: Forward | None, form: PolicyForm, device: torch.device, marks: int
+        self, model: Model, called: nn.Module | None, form: PolicyForm, device: torch.device, marks: int
     ) -> None:
         program = self._program = translate(model, form, marks)
         self.height, self.to_columns = program.height, program.to_columns
-        self._model, self._forward = model, forward
+        self._model, self._called = model, called
         self._run = Interpreter(program.code, device)
         self._outputs = slice(program.outputs, program.outputs + len(model.choices))
         self._moves = slice(program.moves, program.moves + len(model.moves))
@@ -105,8 +105,8 @@ class NetworkMover:
 
     def rates(self, work: Work) -> torch.Tensor:
         """Run the program and return the rates `[move, particle]`."""
-        if self._forward is not None:
-            work.matrix[self._outputs] = self._forward(work.states.T)
+        if self._called is not None:
+            _forward(self._called, work.states.T, work.matrix[self._outputs])
         self._run(work.rows)
         if self._program.fault != ONE and (faults := work.rows[self._program.fault]).any():
             raise self._model.fault_at(work.states[:, faults.argmax()].cpu().numpy())
@@ -170,6 +170,14 @@ class NetworkMover:
         return rates.cumsum(0) if self._triangle is None else self._triangle @ rates
 
 
+def _forward(policy: nn.Module, states: torch.Tensor, outputs: torch.Tensor) -> torch.Tensor:
+    """Fill `outputs` `[column, particle]` with the probabilities in `states` `[particle, coordinate]`."""
+    count = max(-(-len(states) // _PART), 1) if states.is_cpu else 1
+    for part, filled in zip(states.tensor_split(count), outputs.tensor_split(count, 1), strict=True):
+        filled.copy_(probabilities(policy, part.clone(), len(outputs)).T)
+    return outputs
+
+
 def _mean_stay(total: torch.Tensor, out: torch.Tensor) -> torch.Tensor:
     """A state that nothing leaves is held for one unit of time a step."""
     return torch.reciprocal(total, out=out).nan_to_num_(posinf=1.0)
@@ -181,11 +189,10 @@ class BlackBoxDynamics:
     columns = Columns()
     to_columns = np.eye(3)
 
-    def __init__(self, simulator: Simulator, policy: nn.Module, device: torch.device, threads: int) -> None:
+    def __init__(self, simulator: Simulator, policy: nn.Module, device: torch.device) -> None:
         self._simulator, self.device = simulator, device
-        actions = check_integer("simulator.num_actions", simulator.num_actions, 1)
-        idle = actions == 1 or type(policy) is AcceptAll
-        self._forward = None if idle else Forward(policy, actions, threads)
+        self._actions = check_integer("simulator.num_actions", simulator.num_actions, 1)
+        self._policy = None if self._actions == 1 or type(policy) is AcceptAll else policy
         self.initial = initial_states(simulator, 1)[0].numpy()
         self.height = STATE + len(self.initial)
 
@@ -218,9 +225,10 @@ class BlackBoxDynamics:
         return accrued[0] - accrued[1]
 
     def _act(self, work: Work, pick: torch.Tensor) -> torch.Tensor:
-        if self._forward is None:
+        if self._policy is None:
             return torch.zeros_like(pick, dtype=torch.long)
-        bounds = self._forward(observe(self._simulator, work.states.T.contiguous())).cumsum(0)
+        seen = observe(self._simulator, work.states.T.contiguous())
+        bounds = _forward(self._policy, seen, pick.new_empty(self._actions, len(pick))).cumsum(0)
         check_sums(bounds[-1])
         return (bounds[:-1] <= pick * bounds[-1]).sum(0)
 

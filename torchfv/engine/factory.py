@@ -26,7 +26,7 @@ def make_engine(
         policy.to(device)
     if not isinstance(system, Network):
         _refuse_numba(runtime, "a black-box simulator")
-        return TorchEngine(system, policy, BlackBoxDynamics(system, policy, device, runtime.threads), runtime)
+        return TorchEngine(system, policy, BlackBoxDynamics(system, policy, device), runtime)
     form = policy_form(system.model, policy)
     if device.type != "cpu":
         _refuse_numba(runtime, f"on device {device}")
@@ -41,7 +41,7 @@ def make_engine(
         return CompiledEngine(system, policy, form, runtime)
     if isinstance(form, NeuralRule):
         form = Called()
-    dynamics = NetworkDynamics(system.model, policy, form, device, runtime.threads)
+    dynamics = NetworkDynamics(system.model, policy, form, device)
     return TorchEngine(system, policy, dynamics, runtime)
 
 

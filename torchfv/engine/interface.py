@@ -6,6 +6,7 @@ policy, and counts the events it simulates on its runtime.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
@@ -77,8 +78,13 @@ class Engine(Protocol):
     sampled: float
     """The share of a rung's steps that is worth keeping, to find its exits from."""
 
-    def spread(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
-        """Return `work(items)`, split into the batches and threads that suit the backend."""
+    def spread(
+        self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item], events: float = math.inf
+    ) -> list[Outcome]:
+        """Return `work(items)`, split into the batches and among the cores that suit the backend.
+
+        `work` must change nothing. If it walks its items together, `events` are those of one walk of all.
+        """
 
     def walk(self, band: Band, walks: Sequence[Walk]) -> list[Trace]:
         """Run independent sets of particles, and return what each did inside `band`.

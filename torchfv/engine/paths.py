@@ -93,7 +93,7 @@ class Mover(Protocol):
     chains: int
     """How many chains to run side by side."""
     threaded: bool
-    """Whether its calls are long enough for runs on several threads to gain from them."""
+    """Whether its calls are long enough for threads to gain from them. If not, runs need processes."""
 
     def wander(self, states: Floats, steps: int, seed: int) -> Stretch:
         """Run one chain from each of `states`."""

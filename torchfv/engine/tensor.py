@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ from torch import nn
 
 from torchfv.arrays import Floats, Ints
 from torchfv.engine.dynamics import BlackBoxDynamics, NetworkDynamics, NetworkMover, Work
+from torchfv.engine.forks import forked
 from torchfv.engine.interface import Branches, Gap, Step
 from torchfv.engine.noise import Noise
 from torchfv.engine.program import ONE, column_totals
@@ -20,9 +23,13 @@ from torchfv.model.network import Network
 from torchfv.model.simulator import Simulator
 from torchfv.runtime import Item, Outcome, Runtime
 
+_BATCHES = (2**21, 4), (2**19, 2), (0, 1)
+"""From so many events a walk is cut into so many batches, on any number of cores. Narrower batches, or more
+tails of long excursions, would slow a single core down."""
+
 
 class TorchEngine:
-    """Runs all replicas in one batch, since a step costs much the same for few particles as for many."""
+    """Runs many replicas in one batch, since a step costs much the same for few particles as for many."""
 
     compiled = fast = False
     chains = 1024
@@ -42,8 +49,15 @@ class TorchEngine:
         self.columns, self.initial = dynamics.columns, dynamics.initial
         self._dynamics, self._device, self._runtime = dynamics, dynamics.device, runtime
 
-    def spread(self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
-        return work(items)
+    def spread(
+        self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item], events: float = math.inf
+    ) -> list[Outcome]:
+        count = len(items)
+        if events < math.inf:
+            count = min(count, next(batches for least, batches in _BATCHES if events >= least))
+        ends = [len(items) * batch // (count or 1) for batch in range(count + 1)]
+        batches = [items[first:stop] for first, stop in pairwise(ends)]
+        return [outcome for part in forked(self, self._runtime, work, batches) for outcome in part]
 
     def walk(self, band: Band, walks: Sequence[Walk]) -> list[Trace]:
         mover = self._dynamics.mover(len(walks[0].starts.marks))
@@ -117,7 +131,10 @@ class TorchEngine:
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        """Without gradients, and without torch's own threads; `torchfv.engine.forward` says why."""
+        """Without gradients, and without torch's own threads.
+
+        Those wait for each other after every call, which makes a run fifty times slower on a busy machine.
+        """
         before = torch.get_num_threads()
         torch.set_num_threads(1)
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -87,9 +88,8 @@ def settle(
         )
     before, bounded = chains.mean(1), np.zeros(len(chains), bool)
     if model is not None:
-        bounded = np.subtract(model.upper_bounds, model.lower_bounds) < np.sqrt(
-            limit
-        )  # within a walk's reach
+        reach = np.sqrt(limit)  # of a random walk
+        bounded = model.upper_bounds - model.lower_bounds < reach
     while True:
         traces = _run(engine, runtime, chains, steps)
         chains = np.hstack([trace.ends.states for trace in traces])
@@ -148,7 +148,12 @@ def _run(engine: Engine, runtime: Runtime, chains: Floats, steps: int) -> list[T
         Walk(Particles.at(half), seed, steps, samples=CHAINS * _SAMPLES_PER_CHAIN, sampling=sampling)
         for half, seed in zip(np.array_split(chains, 2, axis=1), runtime.seeds(2), strict=True)
     ]
-    return runtime.share(lambda mine: engine.spread(lambda some: engine.walk(Band(), some), mine), walks)
+    return walk_plainly(engine, runtime, walks)
+
+
+def walk_plainly(engine: Engine, runtime: Runtime, walks: list[Walk]) -> list[Trace]:
+    """Run sets of chains that are too few to fill a batch each, on all ranks and threads."""
+    return runtime.share(lambda mine: engine.spread(partial(engine.walk, Band()), mine, events=0), walks)
 
 
 def _visits(traces: list[Trace]) -> tuple[Floats, Ints]:

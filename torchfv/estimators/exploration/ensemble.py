@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -50,6 +51,8 @@ Up to as many again count as noise, if as many fall. It also goes on while it la
 _MOVES_PER_STEP, _COUNTERS_PER_JUMP = (0.3, 2.0), 4
 """Particles take as many jumps to a step as change the busiest axis between these many times. Within that,
 they take one for this many counters, since the cells of a wide network take long to find."""
+_PART = 2048
+"""The particles that one thread takes through the further jumps of a step: a millisecond's work or more."""
 
 
 class _Crowded(Exception):
@@ -207,11 +210,13 @@ class _Ensemble:
 
     def _step(self) -> Floats:
         """Move the particles, and return what they accrue in the first jump, `[column, particle]`."""
-        seeds = self._runtime.seeds(2)
-        step = self._engine.step(self._states, seeds[0], _FORCED, self._columns)
+        step = self._engine.step(self._states, self._runtime.seeds(1)[0], _FORCED, self._columns)
         self._states, self._weights = step.states, self._weights * step.weights
         if self._jumps > 1:
             more = math.ceil(self._jumps * (0.5 + self._runtime.rng.random()))
-            (trace,) = self._engine.walk(Band(), [Walk(Particles.at(step.states), seeds[1], more)])
-            self._states = trace.ends.states
+            parts = np.array_split(step.states, -(-step.states.shape[1] // _PART), axis=1)
+            pairs = zip(parts, self._runtime.seeds(len(parts)), strict=True)
+            walks = [Walk(Particles.at(part), seed, more) for part, seed in pairs]
+            traces = self._engine.spread(partial(self._engine.walk, Band()), walks, events=0)
+            self._states = np.hstack([trace.ends.states for trace in traces])
         return step.totals

@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchfv.arrays import Floats
+from torchfv.engine.blas import one_blas_thread
+from torchfv.engine.forks import forked
 from torchfv.engine.interface import Engine
 from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.exploration import Findings, explore
@@ -74,6 +75,7 @@ def sample(options: FlemingViot, engine: Engine, runtime: Runtime, memory: State
     return single_estimate(engine, run.totals, run.seen.buffer(absorption.height))
 
 
+@one_blas_thread()
 def estimate(options: FlemingViot, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
     runner = Runner(options, engine, runtime)
     if saved := runtime.restore("estimate"):
@@ -155,8 +157,7 @@ class _Rounds:
         """Make one batch of runs and plan the next."""
         progress, runtime = self.progress, self.runtime
         before, items = runtime.events, list(enumerate(runtime.seeds(progress.batch)))
-        work = partial(self.engine.spread, self._work) if self.runner.mover.threaded else self._work
-        outcomes = runtime.share(work, items)
+        outcomes = runtime.share(self._work, items)
         self.failure = next((one for one in outcomes if isinstance(one, Unfinished)), None)
         chain_events = progress.steps * progress.chains.shape[2]
         progress.rounds += 1
@@ -183,20 +184,24 @@ class _Rounds:
         return summarise(self.engine.columns, verdict.intervals, buffer, verdict.converged, warnings, drivers)
 
     def _work(self, items: Sequence[tuple[int, int]]) -> list[_Replica | Unfinished]:
-        outcomes: list[_Replica | Unfinished] = []
-        try:
-            for slot, seed in items:
-                outcomes.append(self._replica(self.progress.chains[slot], np.random.default_rng(seed)))
-        except Unfinished as reason:
-            outcomes += [reason] * (len(items) - len(outcomes))
-        return outcomes
+        """The first run of all goes alone, since if it fails the others would too, and maybe slowly."""
+        lead = [] if self.progress.rounds else [self._replica(items[0])]
+        if lead and isinstance(lead[0], Unfinished):
+            return lead * len(items)
+        if self.runner.mover.threaded:
+            return lead + self.engine.spread(lambda some: list(map(self._replica, some)), items[len(lead) :])
+        return lead + forked(self.engine, self.runtime, self._replica, items[len(lead) :])
 
-    def _replica(self, chains: Floats, rng: np.random.Generator) -> _Replica:
-        runner = self.runner
-        cycles, chains = steady_cycles(
-            runner.mover, self.absorption, chains, self.progress.steps, rng, self.runtime
-        )
-        run = runner.complete(self.absorption, cycles, self.progress.particles, rng)
+    def _replica(self, item: tuple[int, int]) -> _Replica | Unfinished:
+        """The run with this slot and seed."""
+        runner, progress, rng = self.runner, self.progress, np.random.default_rng(item[1])
+        try:
+            cycles, chains = steady_cycles(
+                runner.mover, self.absorption, progress.chains[item[0]], progress.steps, rng, self.runtime
+            )
+            run = runner.complete(self.absorption, cycles, progress.particles, rng)
+        except Unfinished as reason:
+            return reason
         return _Replica(run.totals, run.seen, chains)
 
     def _keep(self, replicas: list[_Replica]) -> None:

@@ -166,7 +166,8 @@ def climb(
         return list(map(_Ascent.finish, ascents, steps))
 
     items = list(zip(replicas, runtime.seeds(len(replicas)), strict=True))
-    climbs = runtime.share(lambda mine: engine.spread(work, mine), items)
+    each = effort.events * plan.size / len(plan.rungs)
+    climbs = runtime.share(lambda mine: engine.spread(work, mine, each * len(mine)), items)
     if runtime.seconds_left <= 0:
         raise BudgetSpent
     return climbs

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchfv.arrays import Floats
+from torchfv.engine.blas import one_blas_thread
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Particles
-from torchfv.estimators.blas import one_blas_thread
 from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.exploration import Findings, explore
 from torchfv.estimators.figures import Figures, summarise

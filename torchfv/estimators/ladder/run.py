@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torchfv.arrays import Floats
+from torchfv.engine.blas import one_blas_thread
 from torchfv.engine.interface import Engine
-from torchfv.engine.walk import Band, Particles, Walk
-from torchfv.estimators.blas import one_blas_thread
-from torchfv.estimators.burn_in import CHAINS, Settled, settle
+from torchfv.engine.walk import Particles, Walk
+from torchfv.estimators.burn_in import CHAINS, Settled, settle, walk_plainly
 from torchfv.estimators.exploration import explore
 from torchfv.estimators.figures import summarise
 from torchfv.estimators.goals import Goals
@@ -220,10 +220,7 @@ class _Run:
         """So many `copies` of each chain, whose marks look back a whole window."""
         pairs = zip(np.tile(self.now.chains, copies), self.runtime.seeds(_REPLICAS), strict=True)
         walks = [Walk(Particles.at(chains, marks), seed, self.now.window) for chains, seed in pairs]
-        traces = self.runtime.share(
-            lambda mine: self.engine.spread(lambda some: self.engine.walk(Band(), some), mine), walks
-        )
-        return [trace.ends for trace in traces]
+        return [trace.ends for trace in walk_plainly(self.engine, self.runtime, walks)]
 
     def _judge(self) -> Verdict:
         advice = self.guidance.advice if self.guidance else "Use estimator=ladder, or raise the budget."
