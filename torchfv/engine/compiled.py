@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from torchfv.engine.move_order import MoveOrder, move_order
 from torchfv.engine.policy_code import PolicyForm
 from torchfv.engine.program import Code, Fault, Program, column_totals
 from torchfv.engine.score import Score, score_code
+from torchfv.engine.threads import Threads
 from torchfv.engine.translate import translate
 from torchfv.engine.walk import Band, Particles, Trace, Walk
 from torchfv.jit import call
@@ -35,6 +35,8 @@ from torchfv.runtime import Item, Outcome, Runtime
 _PAIRS_PER_TASK = 32 * LANES
 _FEW_MOVES = 64
 """An event takes about a nanosecond for each move."""
+_SEATING = 48
+"""Setting a particle up to run by itself takes about as long as so many steps in lanes."""
 _CROWD_NUMBERS = 2**15
 """In the rows of a crowd of excursions. A larger one is more evenly spread, but leaves the second cache."""
 
@@ -50,6 +52,7 @@ class CompiledEngine:
     def __init__(self, system: Network, policy: nn.Module, form: PolicyForm, runtime: Runtime) -> None:
         self.system, self.policy, self._runtime, self._model = system, policy, runtime, system.model
         self.columns, self.initial = Columns.of(self._model), self._model.initial
+        self._threads = Threads(runtime.threads)
         self._program = functools.cache(functools.partial(translate, self._model, form))
         self._tallying = functools.cache(functools.partial(_tallying, self._program))
         self._guide = functools.lru_cache(64)(functools.partial(_guide, self._model, self._program))
@@ -71,13 +74,7 @@ class CompiledEngine:
     def spread(
         self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item], events: float = math.inf
     ) -> list[Outcome]:
-        if self._runtime.threads == 1 or len(items) == 1:
-            return [work([item])[0] for item in items]
-        pool = ThreadPoolExecutor(self._runtime.threads)
-        try:
-            return list(pool.map(lambda item: work([item])[0], items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return self._threads.map(lambda item: work([item])[0], items)
 
     def walk(self, band: Band, walks: Sequence[Walk]) -> list[Trace]:
         return [self._walk(band, one) for one in walks]
@@ -100,7 +97,7 @@ class CompiledEngine:
         )
         rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
         arguments = job, rows, self._runtime.alarm, guide.code
-        if self._sparse and not len(starts.marks):
+        if self._sparse and not len(starts.marks) and (one.excursions or one.steps >= _SEATING):
             sparse, graph = self._sparse
             more = graph, guide.scoring, guide.order.steering
             walked = self._call(sparse_walk.walk, sparse, *arguments, weights, *more)
@@ -161,9 +158,7 @@ class CompiledEngine:
             )
             return self._call(couple.couple, program, *sides, seed, int(max_steps), self._runtime.alarm)
 
-        parts = self.spread(
-            lambda tasks: [run(*task) for task in tasks], list(zip(firsts, seeds, strict=True))
-        )
+        parts = self._threads.map(lambda task: run(*task), list(zip(firsts, seeds, strict=True)))
         gaps, met, lefts, rights, events = zip(*parts, strict=True)
         self._runtime.spend(sum(events))
         return Gap(np.hstack(gaps), np.zeros(size), np.hstack(met), np.hstack(lefts), np.hstack(rights))

@@ -35,7 +35,8 @@ _STRAGGLERS, _LIGHTEST = 4, 0.25
 """A thin crowd is unevenly spread, and its long excursions matter most. So when one in this many is left,
 each is split in two, down to this weight. More splitting costs more events than it saves."""
 _QUIET = 64
-"""A stiff crowd that has gone so many steps with no fall and no exit only waits, and is not worth sorting."""
+"""A crowd with clocks that has gone so many steps with no fall and no exit only waits for them. It is not
+worth sorting then, nor splitting later, since the copies would share their clocks."""
 _TOTAL, _LEFT, _PICKED = range(3)
 
 
@@ -84,13 +85,15 @@ def walk(
     sums = np.zeros((1 + len(program.tallies), WIDTH))
     sample, exits = np.empty((carried + 1, job.samples + n)), np.empty((carried + 1, len(queue) // 2 + 2 * n))
     kept, found, events, quiet, started, patience = 0, 0, 0, 0, n, job.steps
-    sampling, weight, steps = job.sampling if job.samples else 0.0, 1.0, 0.0
+    sampling, weight, lightest, steps = job.sampling if job.samples else 0.0, 1.0, _LIGHTEST, 0.0
     while n and patience and not alarm[0]:
         if found + n > exits.shape[1]:
             exits = resized(exits, found, 2 * found + n)
         changes = n, started, found
         if quiet < _QUIET or not job.clocked:
             rank(crowd, program.counters, n, draws, counts, ranks)
+        else:
+            lightest = weight
         _draw(job, sampling, uniform(seed, events), ranks, draws, notes.flags, crowd, n)
         kept = _keep_visits(job, sampling, weight, notes, sample, kept, crowd, n)
         done = advance(job, program.code, score, crowd, n, draws, weight, sums, notes.flags)
@@ -115,7 +118,7 @@ def walk(
             n, fresh = _restart(job.floor, starts, queue, started, notes, timed, n)
             _wind(clock_shift, started, clocks, notes.lanes, fresh if job.clocked else 0)
             started, patience = started + fresh, job.steps if fresh else patience
-            if 2 * n <= most and _STRAGGLERS * n <= job.excursions and weight > _LIGHTEST:
+            if 2 * n <= most and _STRAGGLERS * n <= job.excursions and weight > lightest:
                 copy(timed, 0, 0, timed, 0, n, carried + 1, n)
                 n, weight = 2 * n, weight / 2
         quiet = quiet + 1 if changes == (n, started, found) else 0

@@ -51,8 +51,8 @@ Up to as many again count as noise, if as many fall. It also goes on while it la
 _MOVES_PER_STEP, _COUNTERS_PER_JUMP = (0.3, 2.0), 4
 """Particles take as many jumps to a step as change the busiest axis between these many times. Within that,
 they take one for this many counters, since the cells of a wide network take long to find."""
-_PART = 2048
-"""The particles that one thread takes through the further jumps of a step: a millisecond's work or more."""
+_PART = 2**17
+"""The counters of all the particles that one thread takes through a step's jumps: some milliseconds' work."""
 
 
 class _Crowded(Exception):
@@ -134,6 +134,7 @@ class _Ensemble:
             if settled or work < 2 * cost or runtime.events >= self._last_event:
                 self._totals = totals
                 return epoch
+            del epoch  # Its particles would double the memory of the next.
 
     def _epoch(self, grid: Grid, numbers: Numbering, flows: Flows, steps: int, earlier: Floats) -> Epoch:
         runtime = self._runtime
@@ -174,6 +175,7 @@ class _Ensemble:
         # Slow modes would take long to get their weight, which the chain has at once (Bhatt et al. 2010).
         self._weights = self._weights * flows.corrections[homes]
         states, weights, cells, homes = map(np.hstack, zip(*snapshots, strict=True))
+        snapshots.clear()
         kept = np.flatnonzero((flows.occupancy[homes] > 0) & (weights > 0))
         weights = (weights / np.bincount(homes, weights)[homes] * flows.occupancy[homes])[kept]
         return Epoch(
@@ -214,7 +216,7 @@ class _Ensemble:
         self._states, self._weights = step.states, self._weights * step.weights
         if self._jumps > 1:
             more = math.ceil(self._jumps * (0.5 + self._runtime.rng.random()))
-            parts = np.array_split(step.states, -(-step.states.shape[1] // _PART), axis=1)
+            parts = np.array_split(step.states, -(-step.states.size // _PART), axis=1)
             pairs = zip(parts, self._runtime.seeds(len(parts)), strict=True)
             walks = [Walk(Particles.at(part), seed, more) for part, seed in pairs]
             traces = self._engine.spread(partial(self._engine.walk, Band()), walks, events=0)

@@ -23,9 +23,10 @@ from torchfv.runtime import Runtime
 
 RATIO = 0.18
 """The share of a rung's steps above its ceiling. Closer levels save events but take more calls."""
-_STIFF_RATIO, _STIFF = 0.4, 10
-"""The same for a stiff rung. Each slow jump up should leave it, since only the wait for the way down is
-evenly spread. Its excursions wait and do not wander: their squared length is this many burn-in windows."""
+_STIFF, _STIFF_RATIO, _STIFF_MEMORIES = 10, 0.4, 2
+"""A rung is stiff if its excursions wait and do not wander: their squared length is so many burn-in windows.
+Only the wait for the way down is evenly spread, so each slow jump up should leave the rung. It then has so
+little variance that it needs fewer than `_FEWEST_MEMORIES`."""
 _MOST_RUNGS = 1000
 """More than it takes to reach the rarest probability."""
 _OVERSHOOT = 1e-12
@@ -40,6 +41,8 @@ _WIDE_GAPS = 0.3
 system the narrow ones are crossed by fast jumps that lead nowhere, and hide the slow ones that matter."""
 _LANDMARKS = 8
 """Of each rung. A move that is possible in none of them is too seldom made for its place to matter."""
+_SLOW_WINDOW = 2**15
+"""With such a burn-in the levels take long enough for rough landmarks, and the code made from them, to pay."""
 _WINDOW_PARTS = 6
 """Excursions are given up after this part of a burn-in window, which is about one correlation time."""
 _FEWEST_EXITS, _MOST_BOOST = 30, 256
@@ -72,11 +75,10 @@ def place_levels(
     sighted = findings.totals[required].all()
     rarest = max(_OVERSHOOT * findings.rarest * sighted, RAREST)
     effort = replace(Effort.on(engine, events), patience=settled.steps // _WINDOW_PARTS)
-    plan, starts, rung = (
-        Plan(score),
-        Particles.at(settled.deal(1, CHAINS, runtime.rng)[0]),
-        Rung(boost=2 * max(1.0, _slow_boost(settled.steps, events))),
-    )
+    starts = Particles.at(settled.deal(1, CHAINS, runtime.rng)[0])
+    if settled.steps >= _SLOW_WINDOW:
+        score = replace(score, landmarks=np.hstack([starts.states[:, : 8 * _LANDMARKS], findings.costly]))
+    plan, rung = Plan(score), Rung(boost=2 * max(1.0, _slow_boost(settled.steps, events)))
     rungs: list[Rung] = []
     landmarks = []
     totals = np.zeros((0, engine.columns.size))
@@ -94,7 +96,9 @@ def place_levels(
         length = rung.length if len(rungs) > 1 else _LONG * trace.splitting
         rung = _measured(Rung(floor=rung.ceiling), length, trace, effort)
     rungs[-1] = rungs[-1]._replace(ceiling=math.inf, edge=0.0, density=1.0, listed=_LEAST_LISTED)
-    if len(rungs) > 1 and _is_stiff(rungs[1], effort):  # A shorter base would hardly move from its starts.
+    if len(rungs) > 1 and _is_stiff(
+        rungs[1].length, effort
+    ):  # A shorter base would hardly move from its starts.
         rungs[0] = rungs[0]._replace(boost=max(rungs[0].boost, rungs[1].boost))
     totals /= totals[:, TIME].sum() or 1.0
     masses = np.maximum(np.cumsum(totals[::-1, TIME])[::-1], RAREST)
@@ -119,7 +123,7 @@ def _try_rung(
         rung = _measured(Rung(floor=rung.floor), length, first, effort)  # It began with the last one's boost.
         if len(first.visits) < 256:
             first = run(rung, brief)
-    ratio = _STIFF_RATIO if _is_stiff(rung, effort) else RATIO
+    ratio = _STIFF_RATIO if _is_stiff(rung.length, effort) else RATIO
     rung = _place_ceiling(rung, first.visits if len(first.visits) else starts, ratio)
     trace = run(rung, effort)
     # A black box shows only the exits that it happens to make.
@@ -150,13 +154,14 @@ def _listed(rung: Rung, trace: Trace) -> float:
 def _measured(rung: Rung, length: float, trace: Trace, effort: Effort) -> Rung:
     steps = length / trace.splitting
     memory = min(steps**2, _WINDOW_PARTS * effort.patience)
-    events = max(_FEWEST_EXCURSIONS * length, _FEWEST_MEMORIES * memory)
+    memories = _STIFF_MEMORIES if _is_stiff(length, effort) else _FEWEST_MEMORIES
+    events = max(_FEWEST_EXCURSIONS * length, memories * memory)
     slow = _slow_boost(_WINDOW_PARTS * effort.patience, effort.events) if steps > _LONG else 0.0
     return rung._replace(length=max(length, 1.0), boost=max(rung.boost, events / effort.events, slow))
 
 
-def _is_stiff(rung: Rung, effort: Effort) -> bool:
-    return rung.length**2 > _STIFF * _WINDOW_PARTS * max(effort.patience, 1000)
+def _is_stiff(length: float, effort: Effort) -> bool:
+    return length > _STIFF * _LONG and length**2 > _STIFF * _WINDOW_PARTS * effort.patience
 
 
 def _slow_boost(window: int, events: float) -> float:

@@ -40,6 +40,8 @@ _EVENNESS = 0.8
 """A larger crowd is more evenly spread, so a variance falls to 1 / x with about this power of x in events."""
 _ROUND_EVENTS = {True: 3e8, False: 3e7}
 """Where events are fast and where not: a second or two, which is lost if the run is stopped."""
+_ROUND_SPAN = 4.0
+"""But a round may be this many times the smallest: in a slow system that one mostly waits for stragglers."""
 _SECONDARY_EFFORT = 2.0
 """Probabilities that are not required get at most this many times the events that the required ones took."""
 _SENSITIVITY_EFFORT = 10.0
@@ -158,9 +160,7 @@ class _Run:
             now.upcoming = 0.0
             return verdict.round(now.rounds, last=False)
         growth = self._growth(verdict)
-        if len(self.plan.rungs) > 1 and growth and not verdict.doubts:
-            growth = max((1 + growth) ** _EVENNESS - 1, _LEAST_GROWTH)
-        most = _ROUND_EVENTS[self.engine.fast] / (_REPLICAS * self.plan.size)
+        most = max(_ROUND_EVENTS[self.engine.fast] / (_REPLICAS * self.plan.size), _ROUND_SPAN * now.smallest)
         if self.tally.slopes is not None:  # The sample of a round is bounded, so only more rounds add to it.
             most = min(most, 8.0 * _MARKED_VISITS)
         now.upcoming = max(min(min(growth, _MOST_GROWTH) * self.tally.events, most), now.smallest)
@@ -175,6 +175,13 @@ class _Run:
 
     def _growth(self, verdict: Verdict) -> float:
         """The next round as a multiple of all earlier ones, or zero if it would be of no use."""
+        growth = self._plain_growth(verdict)
+        if len(self.plan.rungs) > 1 and growth and not verdict.doubts:
+            return max((1 + growth) ** _EVENNESS - 1, _LEAST_GROWTH)
+        return growth
+
+    def _plain_growth(self, verdict: Verdict) -> float:
+        """The same if the variance falls only as fast as the events grow."""
         now, events = self.now, self.tally.events
         if self.tally.unfinished:
             return 0.0

@@ -12,9 +12,9 @@ from torchfv.estimators.ladder.climb import Climb
 from torchfv.estimators.ladder.levels import Levels
 from torchfv.estimators.ladder.plan import Effort
 
-_LOST_IN, _MOST_LOST = 1000, 0.02
-"""An ancestor is lost in a rung whose probability is this many times the flow into its own rung. At most this
-share of the value may descend from lost ones."""
+_LOST_IN, _FEWEST_FINDS, _MOST_LOST = 1000, 30, 0.02
+"""An ancestor is lost in a rung whose probability is this many times the flow into its own rung, unless that
+rung has the events to find so many like it. At most this share of the value may descend from lost ones."""
 _NOISE, _WIDEST = 0.35, 2.0
 """Two merits differ by chance by up to this share of their spreads' sum. Wider trials are plainly poor."""
 
@@ -65,9 +65,10 @@ def better(best: Trial, rival: Trial, first: Trial, doubt: int = 0) -> Trial:
     """
     if rival.merit <= best.merit + doubt * _NOISE * min(best.spread + rival.spread, _WIDEST):
         return best
-    lost = np.zeros(len(first.levels.masses))
+    lost, events = np.zeros(len(first.levels.masses)), np.mean([one.events for one in rival.climbs], axis=0)
+    least_flows = rival.levels.masses / np.maximum(_LOST_IN, events / _FEWEST_FINDS)
     for one, value in zip(first.climbs, first.values, strict=True):
         for rung, generation in enumerate(one.lineage, 1):
-            crowd = rival.levels.masses[rival.levels.plan.levels(generation.states)]
-            lost[rung] += value * generation.shares[crowd > _LOST_IN * generation.weights.sum()].sum()
+            least = least_flows[rival.levels.plan.levels(generation.states)]
+            lost[rung] += value * generation.shares[generation.weights.sum() < least].sum()
     return rival if lost.max() <= _MOST_LOST * rival.values.sum() else best
