@@ -23,7 +23,9 @@ Entry = dict[str, Any]
 
 MOST_STATES = 30_000
 """Of the part that is solved exactly. It keeps a draw to about a second."""
-STAGES = ("downstream", "upstream")
+STAGES = ("downstream", "upstream", "long")
+LONG_LINE, LONG_DEEPEST = 100, 12
+"""A long line is downstream. So many stages make a large network, whose rarest costs would take minutes."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Case:
 def generate(seed: int, stages: str = "downstream", deepest: float = 60) -> Case:
     """The network of this seed, with a cost no lower than 10^-`deepest`. Odd seeds get `stages`."""
     rng, stages = np.random.default_rng(seed), stages if seed % 2 else "none"
+    deepest = min(deepest, LONG_DEEPEST) if stages == "long" else deepest
     decades = rng.uniform(3, deepest)
     while True:
         draft = _Draft(rng)
@@ -195,7 +198,8 @@ def _staged(sections: Entry, stages: str, rng: Generator) -> Entry:
     """
     if stages == "none":
         return sections
-    events, line = dict(sections["events"]), [f"u{k}" for k in range(rng.integers(2, 7))]
+    count = LONG_LINE if stages == "long" else rng.integers(2, 7)
+    events, line = dict(sections["events"]), [f"u{k}" for k in range(count)]
     name = str(rng.choice(_streams(events) if stages == "upstream" else list(events)))
     event = events[name]
     pace = (event["rate"] if stages == "upstream" else 1.0) / _spread(rng, 0.3, 3)

@@ -51,6 +51,21 @@ def test_a_crowd_varies_far_less_than_independent_particles():
     assert np.var([trace.exits.weights.sum() for trace in traces]) < 0.7**4 / 8000 / 20
 
 
+def test_so_does_the_crowd_of_a_large_network():
+    """Nine events in ten are those of 120 queues that have nothing to do with the score."""
+    events = {
+        "arrive": {"rate": 0.7, "change": {"jobs": 1}},
+        "serve": {"rate": 1, "change": {"jobs": -1}},
+        **{f"in_{k}": {"rate": 0.06, "change": {f"q{k}": 1}} for k in range(120)},
+        **{f"out_{k}": {"rate": 0.06, "per": f"q{k}", "change": {f"q{k}": -1}} for k in range(120)},
+    }
+    network = Network(dict.fromkeys(["jobs", *(f"q{k}" for k in range(120))], 0), events)
+    score = replace(Score.plain(np.eye(121)[0], 121), landmarks=np.ones((121, 1)))
+    traces = excursions(network, "numba", Band(score, 9.5, 13.5, edge=4.0), [10] + [1] * 120, count=500)
+    flows = [trace.exits.weights.sum() for trace in traces]
+    assert near(flows, 0.7**4) and np.var(flows) < 0.7**4 / 500
+
+
 def test_a_rung_passes_on_the_exact_flow(walker):
     """In a queue of load r, the flow into level 14 is r^4 times that into level 10."""
     traces = excursions(mm1k(capacity=200), walker, Band(LENGTH, 9.5, 13.5, edge=4.0), [10])
@@ -73,10 +88,9 @@ def test_likely_and_unlikely_exits_are_each_counted_once(walker, burst):
 
 
 @pytest.mark.parametrize("count", [1, 3, 40])
+@pytest.mark.parametrize("walker", ["numba", "interpreted"], indirect=True)
 def test_clocks_leave_the_flow_through_a_stiff_band_exact(walker, count):
     """The band holds 4 and 5. Stationary flows into 4 and 6, and times at 4 and 5, are Poisson's."""
-    if walker == "torch":
-        pytest.skip("it has no clocks, and its steps are slow")
     band = Band(SLOW, 3.5, 5.5, edge=2.0)
     traces = excursions(stiff_pair(700), walker, band, [4, 3], count, replicas=2400 // count)
     assert near([trace.exits.weights.sum() for trace in traces], 2 / 4 * 2 / 5)

@@ -15,7 +15,7 @@ class Threads:
         self._count, self._helpers = count, ThreadPoolExecutor(max(count - 1, 1))
 
     def map(self, work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """Each thread takes the next item when it is free. No idle helper is waited for, so calls may nest."""
+        """Each thread takes the next item when it is free. No idle one is waited for, so calls may nest."""
         waiting, outcomes = deque(enumerate(items)), {}
 
         def take() -> tuple[int, Item] | None:

@@ -21,8 +21,8 @@ from torchfv.model.network import Network
 from torchfv.resampling import resample
 from torchfv.runtime import Runtime
 
-RATIO = 0.18
-"""The share of a rung's steps above its ceiling. Closer levels save events but take more calls."""
+RATIO = 0.12
+"""The share of a rung's steps above its ceiling. Time is flat from 0.08 to 0.18, around the e^-2 of theory."""
 _STIFF, _STIFF_RATIO, _STIFF_MEMORIES = 10, 0.4, 2
 """A rung is stiff if its excursions wait and do not wander: their squared length is so many burn-in windows.
 Only the wait for the way down is evenly spread, so each slow jump up should leave the rung. It then has so
@@ -42,7 +42,7 @@ system the narrow ones are crossed by fast jumps that lead nowhere, and hide the
 _LANDMARKS = 8
 """Of each rung. A move that is possible in none of them is too seldom made for its place to matter."""
 _SLOW_WINDOW = 2**15
-"""With such a burn-in the levels take long enough for rough landmarks, and the code made from them, to pay."""
+"""With such a burn-in the levels take long enough for rough landmarks, and the code they give, to pay."""
 _WINDOW_PARTS = 6
 """Excursions are given up after this part of a burn-in window, which is about one correlation time."""
 _FEWEST_EXITS, _MOST_BOOST = 30, 256
