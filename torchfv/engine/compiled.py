@@ -95,7 +95,8 @@ class CompiledEngine:
             guide.order.clocked,
             guide.fused.address,
         )
-        rows, weights = np.ascontiguousarray(starts.rows), np.ascontiguousarray(starts.weights)
+        rows = _with_room(starts.rows) if one.excursions else np.ascontiguousarray(starts.rows)
+        weights = np.ascontiguousarray(starts.weights)
         arguments = job, rows, self._runtime.alarm, guide.code
         if self._sparse and not len(starts.marks) and (one.excursions or one.steps >= _SEATING):
             sparse, graph = self._sparse
@@ -112,7 +113,7 @@ class CompiledEngine:
             np.zeros(len(program.tallies)) if band.prices is None else band.prices @ program.to_columns[:, 1:]
         )
         found = job.ceiling, job.unlikely, sample, exits, drawn
-        worth, exits = self._call(
+        worth, exits, count = self._call(
             jumps.expand, program, guide.code, *found, scale, prices, guide.scoring.moves
         )
         self._runtime.spend(events)
@@ -121,7 +122,7 @@ class CompiledEngine:
             visits=Particles(sample[:-1], worth[0], counters),
             times=worth[1],
             values=worth[2],
-            exits=Particles(exits[:-1], exits[-1], counters),
+            exits=Particles(exits[:-1, :count], exits[-1, :count], counters),
             ends=Particles(ends, np.full(ends.shape[1], scale), counters),
             events=events,
             drawn=drawn,
@@ -140,9 +141,10 @@ class CompiledEngine:
         moves = np.arange(len(self._model.moves))
         visits[1], visits[2:-1] = np.arange(size), states
         none = np.zeros((len(visits), 0))
-        _, exits = self._call(
+        _, exits, count = self._call(
             jumps.expand, program, score_code(None), -np.inf, np.inf, visits, none, 0, 1.0, prices, moves
         )
+        exits = exits[:, :count].copy()
         return Branches(exits[1].astype(np.int64), exits[2:-1], exits[-1], self.step(states, 0).totals)
 
     def couple(
@@ -168,6 +170,15 @@ class CompiledEngine:
             return call(self._runtime, kernel, program, *arguments)
         except Fault:
             raise self._model.fault_at(program.faulty.copy()) from None
+
+
+def _with_room(rows: Floats) -> Floats:
+    """A contiguous matrix whose first columns are `rows`. Exits lie in one already, which spares a copy."""
+    whole = rows.base
+    if isinstance(whole, np.ndarray) and whole.flags.c_contiguous and whole.strides == rows.strides:
+        if whole.ctypes.data == rows.ctypes.data and whole.dtype == rows.dtype:
+            return whole[: len(rows)]
+    return np.ascontiguousarray(rows)
 
 
 def _tallying(program: Callable[[int], Program], columns: tuple[int, ...]) -> Program:

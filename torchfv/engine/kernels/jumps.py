@@ -34,9 +34,9 @@ def expand(
     prices: Floats,
     moves: Ints,
 ) -> tuple:
-    """Return the weight, time and value of each visit, and the `exits`: those `found`, then those listed.
+    """Return the weight, time and value of each visit, the `exits` with room to spare, and their number.
 
-    The listed ones are the jumps from the visits that reach `ceiling` by one of `moves`, with a chance below
+    They are those `found`, then those listed. The listed ones are the jumps from the visits that reach `ceiling` by one of `moves`, with a chance below
     `unlikely`. Visits and exits are packed particles with their weights as a last row; `scale` multiplies
     those. The value is the sum of the tallies at their `prices`. The visits' marks are brought to the end of
     their stays.
@@ -78,7 +78,7 @@ def expand(
                 _try(program.updates, move, score, w, after, n)
                 found = _collect(ceiling, exits, found, w, after, n)
                 _undo(program.updates, move, w, after, n)
-    return worth, resized(exits, found, found)
+    return worth, exits, found
 
 
 @inner

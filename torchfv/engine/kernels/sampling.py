@@ -6,6 +6,7 @@ import numpy as np
 
 from torchfv.arrays import Floats, Indices
 from torchfv.engine.kernels.lanes import ROUNDER, copy, inlined, inner, kernel
+from torchfv.engine.kernels.vectors import WIDTH, sum_earlier
 from torchfv.engine.program import SCORE, STATE
 from torchfv.engine.walk import BACKGROUND
 
@@ -17,7 +18,7 @@ _KINDS = 16
 """The bins for each range of scores, a power of two. States of one score may have quite different jumps."""
 _GOLDEN = (5**0.5 - 1) / 2
 _PLASTIC = 1.324717957244746
-"""The root of x^3 = x + 1. Sums of its powers spread the points of a lattice evenly over a circle."""
+"""The root of x^3 = x + 1. Its first two inverse powers spread a plane lattice evenly over a circle."""
 
 
 class Job(NamedTuple):
@@ -69,11 +70,9 @@ def rank(rows: Floats, counters: int, n: int, keys: Floats, counts: Indices, ran
     least, bins = _unordered(low), min(n // 2 + 1, _MOST_BINS) // kinds * kinds
     slope, last = (bins - kinds) / max(_unordered(high) - least, 1e-300), np.uint64(bins - 1)
     # The kind is a hash of the counters. Two of them are read in the pass that finds the bins.
-    first, second = STATE - SCORE, STATE - SCORE + min(counters, 2) - 1
-    turn, mask = 1 / _PLASTIC**2, np.uint64(kinds - 1)
+    first, second, mask = STATE - SCORE, STATE - SCORE + min(counters, 2) - 1, np.uint64(kinds - 1)
     for row in range(second + 1, first + counters):
-        turn = turn * _PLASTIC + 1 / _PLASTIC
-        turn -= np.floor(turn)
+        turn = series(0.0, row * row)
         for i in range(n):
             keys[i] = (keys[i] if row > second + 1 else 0.0) + turn * rows[row, i]
     for i in range(n):
@@ -81,16 +80,14 @@ def rank(rows: Floats, counters: int, n: int, keys: Floats, counts: Indices, ran
         kind = _rounded((key + keys[i] if counters > 2 else key) * kinds)
         own = min((_rounded((rows[0, i] - least) * slope) & ~mask) | (kind & mask), last)
         ranks[1, i] = np.uint64(2) * own + np.uint64(i & 1)
-    for one in range(2 * bins):
+    blocks = -(-2 * bins // WIDTH)
+    for one in range(blocks * WIDTH):
         counts[one] = 0
     for i in range(n):
         own = ranks[1, i]
         ranks[0, i] = counts[own]
         counts[own] += 1
-    before = np.uint32(0)
-    for one in range(bins):
-        even, odd = counts[2 * one], counts[2 * one + 1]
-        counts[2 * one], counts[2 * one + 1], before = before, before + even, before + (even + odd)
+    sum_earlier(counts, 0, blocks)
     for i in range(n):
         ranks[0, i] += counts[ranks[1, i]]
 

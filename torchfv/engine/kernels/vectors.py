@@ -1,4 +1,4 @@
-"""Vector code that LLVM does not find by itself: sums of products in a fixed order, and flags as bits."""
+"""Vector code that LLVM does not find by itself: sums in a fixed order, running sums, flags as bits."""
 
 from typing import Any
 
@@ -63,6 +63,29 @@ def _weigh_inputs(_: Any, weights: Any, place: Any, units: Any, source: Any, tar
     return types.none(weights, types.intp, units, types.intp, types.intp, types.intp), generate
 
 
+def _sum_earlier(_: Any, counts: Any, first: Any, blocks: Any) -> Any:
+    """In so many `blocks` from `first`, put in the place of each count the sum of those before it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place, lanes = _Place(context, builder, signature, args, 0, 1), ir.VectorType(ir.IntType(32), WIDTH)
+        zeros = place.vector(0).type(None)
+        carried = cgutils.alloca_once_value(builder, zeros)
+        with cgutils.for_range(builder, args[2]) as loop:
+            sums = own = place.vector(loop.index)
+            for step in (2**power for power in range(WIDTH.bit_length() - 1)):
+                shifted = builder.shuffle_vector(
+                    zeros, sums, lanes(list(range(WIDTH - step, 2 * WIDTH - step)))
+                )
+                sums = builder.add(sums, shifted)
+            before = builder.load(carried)
+            place.store(loop.index, builder.add(before, builder.sub(sums, own)))
+            whole = builder.shuffle_vector(sums, sums, lanes([WIDTH - 1] * WIDTH))
+            builder.store(builder.add(before, whole), carried)
+        return context.get_dummy_value()
+
+    return types.none(counts, types.intp, types.intp), generate
+
+
 def _pack_flags(_: Any, flags: Any, first: Any) -> Any:
     """A word with a bit for each of the `FLAGS` flags from `first`, the first as the lowest."""
 
@@ -120,5 +143,6 @@ class _Place:
 
 add_products: Any = intrinsic(_add_products)
 weigh_inputs: Any = intrinsic(_weigh_inputs)
+sum_earlier: Any = intrinsic(_sum_earlier)
 pack_flags: Any = intrinsic(_pack_flags)
 lowest_bit: Any = intrinsic(_lowest_bit)
