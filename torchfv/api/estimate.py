@@ -51,7 +51,7 @@ def estimate(
         seed: fixes all randomness.
         backend: `numba`, `torch`, or `auto` for the faster one that can run the system.
         device: where the torch backend runs.
-        threads: how many to use; by default one for each core.
+        threads: how many cores to use; by default all.
         max_seconds: the time allowed, less compiling; None for no limit. `backward()` gets as much again.
         max_events: the same for simulated events.
     """

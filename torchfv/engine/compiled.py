@@ -175,8 +175,9 @@ class CompiledEngine:
 def _with_room(rows: Floats) -> Floats:
     """A contiguous matrix whose first columns are `rows`. Exits lie in one already, which spares a copy."""
     whole = rows.base
-    if isinstance(whole, np.ndarray) and whole.flags.c_contiguous and whole.strides == rows.strides:
-        if whole.ctypes.data == rows.ctypes.data and whole.dtype == rows.dtype:
+    if isinstance(whole, np.ndarray) and whole.flags.c_contiguous:
+        layouts = ((one.ctypes.data, one.strides, one.dtype) for one in (whole, rows))
+        if len(set(layouts)) == 1:
             return whole[: len(rows)]
     return np.ascontiguousarray(rows)
 

@@ -13,6 +13,7 @@ from torchfv.engine.interface import Engine
 from torchfv.estimators.figures import COST_PER_ARRIVAL, COST_RATE, Figures
 from torchfv.estimators.goals import RAREST, Goals
 from torchfv.estimators.rounds import Round
+from torchfv.estimators.structure import counter_names
 from torchfv.estimators.unsought import allow_for_unseen
 from torchfv.model.network import Network
 from torchfv.results import Interval
@@ -75,6 +76,17 @@ class Verdict:
             *self.doubts,
             f"{stopped} Raise {spent_budget(runtime)} or rel_error." if runtime.exhausted else stopped,
         ]
+
+
+def unexplored_doubt(engine: Engine, counter: int | None) -> str | None:
+    """The doubt, if there is one, from a search that ended while it was still raising `counter`."""
+    if counter is None:
+        return None
+    return (
+        f"Exploration ended while {counter_names(engine)[counter]} was still rising through states that are "
+        "likelier than the cost found, so the estimate may be far too low. Check it with a target on that "
+        "counter, or raise max_events if it is set."
+    )
 
 
 def spent_budget(runtime: Runtime) -> str:

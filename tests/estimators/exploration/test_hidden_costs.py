@@ -9,6 +9,7 @@ import torch
 import torchfv
 from torchfv import Network
 from torchfv.estimators import exploration
+from torchfv.estimators.exploration import ensemble
 
 BUFFER = {"buffer": {"usage": {"q": 1}, "capacity": 30}}
 ARRIVE = {"rate": 0.3, "change": {"q": 1}, "block_cost": 1}
@@ -75,6 +76,29 @@ def test_the_cause_is_found_and_named(name, scout, monkeypatch):
     found = torchfv.estimate(build(), rel_error=0.15)
     assert_converged_on(found, exact(build()))
     assert {"q", cause} <= set(found.drivers)
+
+
+@pytest.fixture
+def quick_and_slow(monkeypatch):
+    """A small queue loses 1e-22 jobs, and a long one 1e-10. A short search has time only for the first."""
+    monkeypatch.setattr(exploration, "push_frontier", lambda *arguments: None)
+    monkeypatch.setattr(ensemble, "_WORK", 4e6)
+    events, limits = {}, {}
+    for name, load, room in (("quick", 0.01, 10), ("slow", 0.8, 95)):
+        events[f"{name}_in"] = {"rate": load, "change": {name: 1}, "block_cost": 1}
+        events[f"{name}_out"] = {"rate": 1, "change": {name: -1}}
+        limits[name] = {"usage": {name: 1}, "capacity": room}
+    return Network(dict.fromkeys(limits, 0), events, limits)
+
+
+def test_the_search_goes_on_while_a_costlier_cause_builds_up(quick_and_slow):
+    assert_converged_on(torchfv.estimate(quick_and_slow, rel_error=0.15), 0.2 * 0.8**96)
+
+
+def test_a_search_that_has_to_end_too_soon_says_so(quick_and_slow, monkeypatch):
+    monkeypatch.setattr(ensemble, "_OVERTIME", 0)
+    found = torchfv.estimate(quick_and_slow, rel_error=0.15)
+    assert not found.converged and "while slow was still rising" in " ".join(found.warnings)
 
 
 def test_unbounded_stages_change_nothing():

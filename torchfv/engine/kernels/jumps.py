@@ -36,10 +36,10 @@ def expand(
 ) -> tuple:
     """Return the weight, time and value of each visit, the `exits` with room to spare, and their number.
 
-    They are those `found`, then those listed. The listed ones are the jumps from the visits that reach `ceiling` by one of `moves`, with a chance below
-    `unlikely`. Visits and exits are packed particles with their weights as a last row; `scale` multiplies
-    those. The value is the sum of the tallies at their `prices`. The visits' marks are brought to the end of
-    their stays.
+    They are those `found`, and then the jumps from the visits that reach `ceiling` by one of `moves`, with a
+    chance below `unlikely`. Visits and exits are packed particles with their weights as a last row; `scale`
+    multiplies those. The value is the sum of the tallies at their `prices`. The visits' marks are brought to
+    the end of their stays.
     """
     carried, size = len(visits) - 1, visits.shape[1]
     w, after, worth = workspace(program.height), workspace(SCORE + carried), np.zeros((3, size))

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from torchfv.arrays import Floats, Ints
+from torchfv.arrays import Bools, Floats, Ints
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
 from torchfv.engine.score import LoadFunction
@@ -22,6 +22,7 @@ from torchfv.estimators.exploration.epoch import Epoch
 from torchfv.estimators.exploration.findings import (
     Findings,
     floor,
+    rarest,
     signs,
 )
 from torchfv.estimators.exploration.flows import Flows
@@ -43,6 +44,9 @@ _SNAPSHOT_ROWS = 300
 """The most counters in all those steps together, which keeps them to some tens of megabytes."""
 _WORK = 6e8
 """Particle steps times projections, within which the epochs of a search must fit: about ten seconds."""
+_OVERTIME = 6.0
+"""A cheap cost is found long before a costlier one that is slow to build up. So while an axis that the totals
+read is still rising, the search of single axes may take this many times its work."""
 _STEP_OVERHEAD, _PARTICLE_OVERHEAD, _JUMP_COST = 10_000, 3, {True: 1, False: 15}
 """What a step, a particle's step and a fast or slow jump cost besides, in the same units."""
 _RISEN, _STILL_RISING = 20.0, 0.01
@@ -87,15 +91,26 @@ def run_ensemble(
         except _Crowded:
             pass
     ensemble = _Ensemble(engine, runtime, goals, chains, jumps, last_event)
+    watched = _watched(engine, goals, grid)
+    singles = ensemble.search(grid, work if len(counters) == 1 else work / 2, steps, watched=watched)
+    rising = singles.rising * watched
+    unexplored = int(np.abs(grid.axes[rising.argmax()]).argmax()) if rising.any() else None
     if len(counters) == 1:
-        return ensemble.search(grid, work, steps).findings(counters, runtime)
-    singles = ensemble.search(grid, work / 2, steps)
+        return replace(singles.findings(counters, runtime), unexplored=unexplored)
     anchors, bins = singles.anchors(), np.array([len(np.unique(row)) for row in singles.cells])
     ensemble.margins[:] = _MARGIN  # A far higher cost would have shown along some axis by now.
     pairs = ensemble.search(grid.paired(anchors, bins, singles.activity()), work, steps)
     lost = (pairs.totals < singles.totals / _RISEN**2)[goals.required].any()
     found, load = (singles if lost else pairs).findings(counters, runtime), grid.axes[anchors[0], :-1]
-    return replace(found, load=load if load.any() else None)
+    return replace(found, load=load if load.any() else None, unexplored=unexplored)
+
+
+def _watched(engine: Engine, goals: Goals, grid: Grid) -> Bools:
+    """`[axis]`: whether it is a sum of counters that the required totals read. A black box may read any."""
+    unread = np.arange(grid.axes.shape[1]) == len(engine.initial)
+    if structure.moves(engine):
+        unread[:-1] = ~structure.reads(engine, goals.required).any(0)
+    return np.count_nonzero(grid.axes[:, unread], axis=1) == 0
 
 
 class _Ensemble:
@@ -110,10 +125,15 @@ class _Ensemble:
         self._totals = np.zeros(engine.columns.size)
         self.margins = np.where(unpriced, _UNPRICED_MARGIN, _MARGIN)
 
-    def search(self, grid: Grid, work: float, steps: int, markov: bool = False) -> Epoch:
-        """Run epochs of doubling length until the weights have stopped rising, and return the last."""
+    def search(
+        self, grid: Grid, work: float, steps: int, markov: bool = False, watched: Bools | bool = False
+    ) -> Epoch:
+        """Run epochs of doubling length until the weights have stopped rising, and return the last.
+
+        The `watched` projections may get overtime.
+        """
         runtime, numbers = self._runtime, Numbering(self._runtime)
-        totals, masses = self._totals, np.zeros(0)
+        totals, masses, least_work = self._totals, np.zeros(0), work - _OVERTIME * work
         while True:
             before = runtime.events
             epoch = self._epoch(grid, numbers, Flows(len(self._columns), markov, runtime), steps, totals)
@@ -130,10 +150,13 @@ class _Ensemble:
             noise = min((masses > _RISEN * now)[kept].mean(), _STILL_RISING) * (not markov)
             steady = (epoch.totals <= _RISEN / 4 * totals) & (epoch.totals >= self._totals / _RISEN**2)
             settled = steady[self._goals.sought].all() and risen - noise <= _STILL_RISING
-            work, steps, totals, masses = work - cost, 2 * steps, epoch.totals, now
-            if settled or work < 2 * cost or runtime.events >= self._last_event:
+            work, totals, masses = work - cost, epoch.totals, now
+            done = settled or work < 2 * cost
+            overtime = (epoch.rising * watched).any() and work - cost > least_work
+            if (done and not overtime) or runtime.events >= self._last_event:
                 self._totals = totals
                 return epoch
+            steps *= 1 if done else 2
             del epoch  # Its particles would double the memory of the next.
 
     def _epoch(self, grid: Grid, numbers: Numbering, flows: Flows, steps: int, earlier: Floats) -> Epoch:
@@ -150,8 +173,10 @@ class _Ensemble:
         due, snapshots = {0, *runtime.rng.choice(steps, count, replace=False).tolist()}, []
         lowest, highest = np.zeros((2, len(self._columns)))
         cells, masses, homes = place()
+        known = len(numbers)
         for step in range(steps):
             runtime.check()
+            known = len(numbers) if step == steps // 2 else known  # Later cells are new.
             homes = homes[self._resample(cells, masses, flows.markov)]
             weights, accrued = self._weights, self._step()
             lowest, highest = np.minimum(lowest, accrued.min(1)), np.maximum(highest, accrued.max(1))
@@ -178,6 +203,9 @@ class _Ensemble:
         snapshots.clear()
         kept = np.flatnonzero((flows.occupancy[homes] > 0) & (weights > 0))
         weights = (weights / np.bincount(homes, weights)[homes] * flows.occupancy[homes])[kept]
+        required = means[: len(self._goals.required)]
+        rising = flows.masses * (flows.masses > rarest(required, peaks[: len(required)]))
+        rising[:known] = 0.0
         return Epoch(
             grid,
             self._goals,
@@ -189,6 +217,7 @@ class _Ensemble:
             weights,
             cells[:, kept],
             homes[kept],
+            rising[cells].max(1),
         )
 
     def _resample(self, cells: Ints, masses: Floats, whole: bool) -> Ints:

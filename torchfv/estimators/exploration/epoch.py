@@ -41,6 +41,8 @@ class Epoch:
     weights: Floats
     cells: Ints  # [projection, particle]
     homes: Ints
+    rising: Floats
+    """`[projection]`: the mass of its likeliest new cell, if that could outweigh the totals; or else zero."""
 
     def _costs(self, columns: list[int]) -> Floats:
         """`[cell]`: what each home adds to the first of the goals, `columns`, each counted as a share."""

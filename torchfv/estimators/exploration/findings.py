@@ -46,6 +46,8 @@ class Findings:
     """`[counter]`: the axis along which most of the cost lies, a plainer score to try beside the tables."""
     trap: Floats | None = None
     """`[counter]`: a state that was met, if any, from which the way back takes longer than any run."""
+    unexplored: int | None = None
+    """A counter that a required total reads, if any was still rising fast when the search had to end."""
 
     def rough(self, plain: Floats) -> Floats:
         """The totals of `plain` chains, with the scout's where those are short or it saw every state."""

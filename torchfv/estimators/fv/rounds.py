@@ -29,7 +29,7 @@ from torchfv.estimators.goals import Goals
 from torchfv.estimators.rounds import Round, run_rounds
 from torchfv.estimators.structure import counter_names
 from torchfv.estimators.unfinished import trapped, unfinished
-from torchfv.estimators.verdict import Verdict, judge
+from torchfv.estimators.verdict import Verdict, judge, unexplored_doubt
 from torchfv.results import Estimate
 from torchfv.runtime import BudgetSpent, Runtime, State
 
@@ -116,6 +116,7 @@ class _Progress:
     particles: int
     least: Floats
     drivers: list[int]
+    unexplored: int | None = None
     batch: int = REPLICAS
     afresh: bool = True
     rounds: int = 0
@@ -137,7 +138,8 @@ class _Progress:
             chains = np.array(
                 [runner.mover.wander(one, more, seed).ends for one, seed in zip(chains, seeds, strict=True)]
             )
-        return cls(chains, levels, max(steps // count, 1), particles, findings.least, findings.drivers)
+        found = findings.least, findings.drivers, findings.unexplored
+        return cls(chains, levels, max(steps // count, 1), particles, *found)
 
 
 class _Rounds:
@@ -178,6 +180,7 @@ class _Rounds:
         verdict = self._judge().doubting(
             str(self.failure) if self.failure and not self.runtime.exhausted else None
         )
+        verdict = verdict.doubting(unexplored_doubt(self.engine, self.progress.unexplored))
         buffer = Occupation(*self.progress.seen).buffer(self.absorption.height)
         drivers = [counter_names(self.engine)[counter] for counter in self.progress.drivers]
         warnings = verdict.warnings(self.runtime)

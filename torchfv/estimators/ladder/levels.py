@@ -22,7 +22,7 @@ from torchfv.resampling import resample
 from torchfv.runtime import Runtime
 
 RATIO = 0.12
-"""The share of a rung's steps above its ceiling. Time is flat from 0.08 to 0.18, around the e^-2 of theory."""
+"""The share of a rung's steps above its ceiling. Theory gives about e^-2, and time is flat around that."""
 _STIFF, _STIFF_RATIO, _STIFF_MEMORIES = 10, 0.4, 2
 """A rung is stiff if its excursions wait and do not wander: their squared length is so many burn-in windows.
 Only the wait for the way down is evenly spread, so each slow jump up should leave the rung. It then has so

@@ -160,8 +160,7 @@ class Pilot:
 
     def _fit(self, first: Trial) -> Trial:
         """Fit and try scores while they improve, and return the trial of the best."""
-        counters = influences(self.engine, self._watched)
-        if len(counters) <= 1 or len(first.levels.plan.rungs) < 3:
+        if len(influences(self.engine, self._watched)) <= 1 or len(first.levels.plan.rungs) < 3:
             return first
         last_event = self.runtime.events + _FIT_EVENTS * self.engine.patience
         latest, best, stale, events = first, first, 0, first.effort.events
@@ -173,9 +172,10 @@ class Pilot:
                     break
                 events, stale = 4 * events, 0  # too few lineages survive to learn from
                 best = latest = self._try(best.levels, events)
-            assert latest.levels.plan.score is not None
+            tried = latest.levels.plan.score
+            assert tried is not None
             score = fit_score(
-                latest.levels.plan.score, latest.climbs, latest.values, counters, fits > 0, self.runtime.rng
+                self.engine, self._watched, tried, latest.climbs, latest.values, fits > 0, self.runtime.rng
             )
             if score is None:
                 break

@@ -25,7 +25,7 @@ from torchfv.estimators.rounds import Round, run_rounds
 from torchfv.estimators.sensitivity import sensitivities, sensitivity_error
 from torchfv.estimators.structure import counter_names
 from torchfv.estimators.unfinished import trapped, unfinished
-from torchfv.estimators.verdict import Verdict, judge
+from torchfv.estimators.verdict import Verdict, judge, unexplored_doubt
 from torchfv.results import Estimate
 from torchfv.runtime import BudgetSpent, Runtime, State
 
@@ -94,6 +94,7 @@ class _Progress:
     """The events with which the required figures had converged."""
     rounds: int = 0
     retries: int = 0
+    unexplored: int | None = None
 
 
 class _Run:
@@ -137,7 +138,7 @@ class _Run:
         self.tally = Tally(np.zeros_like(self.tally.totals))
         each = int(np.clip(runtime.events_left / (8 * _REPLICAS), 1, engine.chains))
         now.chains, now.window = settled.deal(_REPLICAS, each, runtime.rng), settled.steps
-        now.least, now.scarcest = findings.least, findings.scarcest
+        now.least, now.scarcest, now.unexplored = findings.least, findings.scarcest, findings.unexplored
         now.prices, now.upcoming = pilot.prices, now.smallest
 
     def state(self) -> State:
@@ -246,7 +247,8 @@ class _Run:
         drivers = [counter_names(engine)[counter] for counter in self.now.drivers]
         if self.tally.sample is None:
             return unfinished(engine, self.runtime, self.settled, self.now.rough, drivers)
-        verdict, buffer = self._judge(), self.tally.sample.buffer(counters)
+        verdict = self._judge().doubting(unexplored_doubt(engine, self.now.unexplored))
+        buffer = self.tally.sample.buffer(counters)
         warnings = verdict.warnings(self.runtime)
         result = summarise(engine.columns, verdict.intervals, buffer, verdict.converged, warnings, drivers)
         if self.tally.slopes is None or verdict.lacking:

@@ -1,7 +1,8 @@
 """Fits a score to the genealogy of pilot climbs.
 
 The ideal score is the log of the cost that descends from a state. Within a rung, it tells the starts that
-turned out to be ancestors of cost from the rest; from rung to rung, it rises as the flow falls.
+turned out to be ancestors of cost from the rest; from rung to rung, it rises as the flow falls. Few
+lineages survive, so where rates are known the fit is steadied by Bellman's equation.
 """
 
 from __future__ import annotations
@@ -12,8 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchfv.arrays import Floats, Ints
+from torchfv.engine.interface import Engine
 from torchfv.engine.score import Score
 from torchfv.estimators.ladder.climb import Climb
+from torchfv.estimators.ladder.imbalance import Imbalance
+from torchfv.estimators.structure import influences
 from torchfv.resampling import thin
 
 _POINTS = 20_000
@@ -24,6 +28,9 @@ _LINEAR_RIDGE, _QUADRATIC_RIDGE = 0.005, 0.03
 """Squares extrapolate badly beyond the lineages seen, so they are held back more."""
 MANY_COUNTERS, _TELLING = 24, 4.5
 """With more counters, terms for all would be mostly noise. So many medians are three deviations."""
+_BALANCE, _BALANCED_POINTS = 3.0, 2000
+"""At this weight the imbalance holds the slope about as firmly as the ancestors do. It has no noise, so a
+tenth of the points will do."""
 _NEWTON_STEPS = 30
 """The loss is smooth and nearly convex, and about ten suffice."""
 
@@ -47,21 +54,23 @@ class _Lineages:
 
 
 def fit_score(
+    engine: Engine,
+    goals: list[int],
     score: Score,
     climbs: Sequence[Climb],
     values: Floats,
-    counters: list[int],
     quadratic: bool,
     rng: np.random.Generator,
 ) -> Score | None:
     """A better score than the one with which `climbs` reached `values`, or None if they say too little.
 
-    Only `counters` get terms of their own, and only with `quadratic` squares and products.
+    Only counters that can affect the `goals` get terms of their own, and only with `quadratic` their squares.
     """
     data = _gather(climbs, values, rng)
     if data is None:
         return None
     basis, is_quadratic = _centred_basis(score, data.states)
+    counters = influences(engine, goals)
     counters = _telling(data, counters) if len(counters) > MANY_COUNTERS else counters
     used = np.r_[True, True, np.tile(np.isin(np.arange(len(data.states)), counters), 3)]
     used &= quadratic | ~is_quadratic
@@ -75,8 +84,16 @@ def fit_score(
     if not varies[0]:
         return None
     ridge = np.r_[1e-9, np.where(is_quadratic, _QUADRATIC_RIDGE, _LINEAR_RIDGE)][varies]
-    fitted = _minimise(features[varies] / scale[varies, None], data, ridge) / scale[varies]
-    return replace(score, coefficients=fitted[0] * score.coefficients + fitted[1:] @ basis[varies[1:]])
+    features = features[varies] / scale[varies, None]
+    terms = np.vstack([score.coefficients, basis])[varies] / scale[varies, None]
+    point = _minimise(features, data, ridge, np.zeros(len(features)))
+    priorities = (data.weights + data.shares) * data.relevance[data.rungs]
+    kept, chances = thin(priorities, _BALANCED_POINTS, rng)
+    if imbalance := Imbalance.at(
+        engine, goals, score, terms, data.states[:, kept], priorities[kept] / chances
+    ):
+        point = _minimise(features, data, ridge, point, imbalance.in_units_of(point, data.rungs[kept]))
+    return replace(score, coefficients=point @ terms)
 
 
 def _telling(data: _Lineages, counters: list[int]) -> list[int]:
@@ -132,8 +149,10 @@ def _centred_basis(score: Score, states: Floats) -> tuple[Floats, np.ndarray]:
     return basis, np.isin(np.arange(len(basis)), [1, *square, *cross])
 
 
-def _minimise(features: Floats, data: _Lineages, ridge: Floats) -> Floats:
-    """Gauss-Newton on the cross-entropy of the ancestors, the squared error of the rises, and a ridge."""
+def _minimise(
+    features: Floats, data: _Lineages, ridge: Floats, point: Floats, imbalance: Imbalance | None = None
+) -> Floats:
+    """Gauss-Newton on the ancestors' cross-entropy, the rises' squared error, a ridge and any `imbalance`."""
     rungs, log_weights = data.rungs, np.log(np.maximum(data.weights, 1e-300))
     within = data.relevance / data.relevance.sum()
     across = _RISE_WEIGHT * within[1:]
@@ -147,9 +166,9 @@ def _minimise(features: Floats, data: _Lineages, ridge: Floats) -> Floats:
         levels = peaks + np.log(sums)
         misfit = np.diff(levels) - np.diff(data.heights)
         loss = within @ (levels - point @ ancestors) + across @ misfit**2 / 2 + ridge @ point**2 / 2
+        loss += _BALANCE * imbalance.loss(point) if imbalance else 0.0
         return loss, tilted / sums[rungs], misfit
 
-    point = np.zeros(len(features))
     loss, tilted, misfit = evaluate(point)
     for _ in range(_NEWTON_STEPS):
         means = np.add.reduceat(features * tilted, data.firsts, axis=1)
@@ -158,6 +177,9 @@ def _minimise(features: Floats, data: _Lineages, ridge: Floats) -> Floats:
         hessian = (
             (centred * (tilted * within[rungs])) @ centred.T + (rises * across) @ rises.T + np.diag(ridge)
         )
+        if imbalance:
+            slope, bend = imbalance.slopes(point)
+            gradient, hessian = gradient + _BALANCE * slope, hessian + _BALANCE * bend
         step = np.linalg.solve(hessian, gradient)
         while (trial := evaluate(point - step))[0] > loss and step @ gradient > 1e-9:
             step /= 2
