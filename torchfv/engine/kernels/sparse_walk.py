@@ -25,7 +25,8 @@ from torchfv.engine.kernels.seats import Seats, add_up, empty_seats, leave, make
 from torchfv.engine.program import ORIGIN, SCORE, STATE, Code, Program
 
 _MOST_LOST = 2**22
-"""Excursions are given up if none ends in this many events beyond their own limit: under a second."""
+"""The rest are not waited for once this many events have gone to excursions that were given up, or have
+passed beyond their own limit with none ending: under a second."""
 _TURNS = 4
 """Particles run this many at a time, so that the processor works on one while it waits for another. More
 would push each other out of the cache."""
@@ -51,11 +52,8 @@ def walk(
     carried, seed, size = len(starts), np.uint64(job.seed), job.excursions or len(weights)
     fitting = _CROWD_NUMBERS // (program.height + 2 * graph.leaves + 2 * len(program.tallies))
     most = min(size, max(fitting if len(steering) else 0, _UNRANKED))
-    seats, crowd, steers = (
-        empty_seats(program, graph, most),
-        np.arange(most),
-        np.zeros(graph.leaves, np.bool_),
-    )
+    seats, crowd = empty_seats(program, graph, most), np.arange(most)
+    steers = np.zeros(graph.leaves, np.bool_)
     for move in steering:
         steers[move] = True
     heights, draws, left = np.zeros((STATE - SCORE + 1, most)), np.empty(most), np.empty(most, np.int64)
@@ -82,11 +80,8 @@ def walk(
         called, running = 0, 0
         while (running or called < n) and events < last and not alarm[0]:
             while running < _TURNS and called < n:
-                turns[running], running, called = (
-                    crowd[called],
-                    running + (left[crowd[called]] > 0),
-                    called + 1,
-                )
+                turns[running] = crowd[called]
+                running, called = running + (left[crowd[called]] > 0), called + 1
             if found + running > exits.shape[1]:
                 exits = resized(exits, found, 2 * found)
             kept, due = _stay(job, sampling, due, sample, kept, seats, turns, running)
@@ -99,17 +94,17 @@ def walk(
                     move, draws[seat] = _steer(steering, draws[seat], graph.leaves, seats, seat), _STEERED
                 height, rate = seats.w[seat, SCORE, 0], seats.trees[seat, np.uint64(graph.leaves) + move]
                 moves[turn] = make(program, score, graph, scored, move, sums, seats, seat)
-                if (
-                    height < job.ceiling <= seats.w[seat, SCORE, 0]
-                    and rate >= job.unlikely * seats.trees[seat, 1]
-                ):
+                likely = rate >= job.unlikely * seats.trees[seat, 1]  # The total is still that of before.
+                if likely and height < job.ceiling <= seats.w[seat, SCORE, 0]:
                     record(seats.w[seat], SCORE, 0, 1.0, exits, found)
                     found += 1
             events, before, running = events + running, running, 0
             for turn in range(before):
                 seat = turns[turn]
                 add_up(graph, moves[turn], seats, seat)
-                left[seat] = 0 if seats.w[seat, SCORE, 0] < floor else left[seat] - 1
+                left[seat] -= 1
+                if seats.w[seat, SCORE, 0] < floor:
+                    left[seat], last = 0, events + patience
                 turns[running], running = seat, running + ((left[seat] > 0) & (draws[seat] != _STEERED))
         stopped = alarm[0] or events >= last
         for place in range(n - 1, -1, -1):
@@ -121,9 +116,7 @@ def walk(
                 if w[SCORE, 0] >= floor:
                     record(w, SCORE, 0, 1.0, ends, 0 if job.excursions else int(w[ORIGIN, 0]))
                     ended += 1
-                else:
-                    last = events + patience
-        if stopped and job.excursions and ended:
+        if job.excursions and ended and (stopped or ended * job.steps > _MOST_LOST):
             break
     return sums, resized(sample, kept, kept), exits, found, ends[:carried, :ended], events, float(events)
 

@@ -93,8 +93,7 @@ def run_ensemble(
     ensemble = _Ensemble(engine, runtime, goals, chains, jumps, last_event)
     watched = _watched(engine, goals, grid)
     singles = ensemble.search(grid, work if len(counters) == 1 else work / 2, steps, watched=watched)
-    rising = singles.rising * watched
-    unexplored = int(np.abs(grid.axes[rising.argmax()]).argmax()) if rising.any() else None
+    unexplored = _chief_counter(grid, singles.rising * watched)
     if len(counters) == 1:
         return replace(singles.findings(counters, runtime), unexplored=unexplored)
     anchors, bins = singles.anchors(), np.array([len(np.unique(row)) for row in singles.cells])
@@ -111,6 +110,12 @@ def _watched(engine: Engine, goals: Goals, grid: Grid) -> Bools:
     if structure.moves(engine):
         unread[:-1] = ~structure.reads(engine, goals.required).any(0)
     return np.count_nonzero(grid.axes[:, unread], axis=1) == 0
+
+
+def _chief_counter(grid: Grid, masses: Floats) -> int | None:
+    """A counter of the plainest of the axes that have `masses`, and then of the heaviest."""
+    axis = np.lexsort([-masses, np.count_nonzero(grid.axes, axis=1), masses == 0])[0]
+    return int(np.abs(grid.axes[axis]).argmax()) if masses[axis] else None
 
 
 class _Ensemble:
