@@ -62,13 +62,18 @@ def better(best: Trial, rival: Trial, first: Trial, doubt: int = 0) -> Trial:
     """A rival can look better just by losing sight of one of the paths to the cost that `first` saw.
 
     A `doubt` of 1 gives `best` the benefit of a difference that may be noise, and -1 gives it to `rival`.
+    It goes with many counters, where tables lift ordinary particles by chance, and a few of those go on to
+    the cost like any other. A path must then be rare in time as well as in flow, and show in two replicas.
     """
     if rival.merit <= best.merit + doubt * _NOISE * min(best.spread + rival.spread, _WIDEST):
         return best
-    lost, events = np.zeros(len(first.levels.masses)), np.mean([one.events for one in rival.climbs], axis=0)
+    events = np.mean([one.events for one in rival.climbs], axis=0)
     least_flows = rival.levels.masses / np.maximum(_LOST_IN, events / _FEWEST_FINDS)
-    for one, value in zip(first.climbs, first.values, strict=True):
+    lost = np.zeros((len(first.climbs), len(first.levels.masses)))
+    for own, one, value in zip(lost, first.climbs, first.values, strict=True):
         for rung, generation in enumerate(one.lineage, 1):
+            rarity = first.levels.masses[rung] if doubt else generation.weights.sum()
             least = least_flows[rival.levels.plan.levels(generation.states)]
-            lost[rung] += value * generation.shares[generation.weights.sum() < least].sum()
-    return rival if lost.max() <= _MOST_LOST * rival.values.sum() else best
+            own[rung] = value * generation.shares[rarity < least].sum()
+    worst = (lost.sum(0) - abs(doubt) * lost.max(0)).max()
+    return rival if worst <= _MOST_LOST * rival.values.sum() else best
