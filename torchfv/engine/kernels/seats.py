@@ -113,7 +113,8 @@ def make(
     if tree[np.uint64(graph.leaves) + move] <= 0:  # Rounding may miss every move, once in about 1e16 draws.
         return np.uint64(len(stale) - 1)
     others, at = w[SCORE, 0], np.uint64(graph.stale.firsts[move])
-    others -= _terms(score, scored, move, w)
+    if len(score.ops):
+        others -= _terms(score, scored, move, w)
     while stale[at] != END:
         _settle(program, stale[at], sums, seats, seat)
         at += _NEXT
@@ -131,9 +132,9 @@ def make(
     while stale[at] != END:
         tree[np.uint64(graph.leaves) + stale[at]] = w[np.uint64(program.moves) + stale[at], 0]
         at += _NEXT
-    if scored.afresh[move]:
+    if len(score.ops) and scored.afresh[move]:
         run(score, w, 1)
-    else:
+    elif len(score.ops):
         w[SCORE, 0] = others + _terms(score, scored, move, w)
     return at + _NEXT
 
