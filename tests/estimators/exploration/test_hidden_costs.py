@@ -183,7 +183,8 @@ def test_a_step_of_learning_sees_the_hidden_cost():
     policy = torchfv.policies.Threshold(network, 25.0)
     before = torchfv.estimate(network, policy, estimator="exact").cost_rate.value
     first = torchfv.train(network, policy, rel_error=0.3, max_events=1e7).history[0].cost_rate
-    assert abs(first.value - before) <= first.high - first.low
+    # Four standard errors, of 0.77% over seeds. The step's own interval rests on only four replicas.
+    assert first.value == pytest.approx(before, rel=0.031, abs=0)
 
 
 def test_a_system_that_idles_for_ages_raises_no_false_alarm():
