@@ -8,18 +8,23 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import nn
 
-from torchfv.arrays import Floats, Ints
+from torchfv.arrays import Bools, Floats, Ints
 from torchfv.engine.columns import Columns
-from torchfv.engine.dependencies import Dependencies, Scoring, dependencies, may_be_sparse, scoring
+from torchfv.engine.dependencies import Dependencies, Scoring, dependencies, is_sparse, may_be_sparse, moves_changing, scoring
+from torchfv.engine.dynamics import NetworkDynamics
+from torchfv.engine.tensor import TorchEngine
+from torchfv.engine.segment import Moved, Segment
+from torchfv.engine.kernels import segment as segments
 from torchfv.engine.fusion import Fused, fuse
 from torchfv.engine.interface import Branches, Gap, Step
 from torchfv.engine.kernels import chains, couple, crowd, jumps, sparse_walk
 from torchfv.engine.kernels.lanes import LANES
 from torchfv.engine.kernels.sampling import Job
 from torchfv.engine.move_order import MoveOrder, move_order
-from torchfv.engine.policy_code import PolicyForm
+from torchfv.engine.policy_code import Called, PolicyForm
 from torchfv.engine.program import Code, Fault, Program, column_totals
 from torchfv.engine.score import Score, score_code
 from torchfv.engine.threads import Threads
@@ -55,6 +60,8 @@ class CompiledEngine:
         self._threads = Threads(runtime.threads)
         self._program = functools.cache(functools.partial(translate, self._model, form))
         self._tallying = functools.cache(functools.partial(_tallying, self._program))
+        self._seated = functools.cache(functools.partial(_seated, self._program))
+        self._repricing = functools.cache(functools.partial(_repricing, self._seated))
         self._guide = functools.lru_cache(64)(functools.partial(_guide, self._model, self._program))
         self.fast = not isinstance(form, NeuralRule) and len(self._model.moves) <= _FEW_MOVES
         # A kept visit costs about two events a move.
@@ -68,8 +75,12 @@ class CompiledEngine:
         """A program without marks and its graph, if particles are best followed one at a time."""
         if not may_be_sparse(self._program(0)):
             return None
-        program = self._program(0, reuse=False)
-        return None if (graph := dependencies(program)) is None else (program, graph)
+        return self._seated(0) if is_sparse(self._program(0, reuse=False)) else None
+
+    @functools.cached_property
+    def _on_torch(self) -> TorchEngine:
+        dynamics = NetworkDynamics(self._model, self.policy, Called(), torch.device("cpu"))
+        return TorchEngine(self.system, self.policy, dynamics, self._runtime)
 
     def spread(
         self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item], events: float = math.inf
@@ -129,6 +140,31 @@ class CompiledEngine:
             splitting=events / steps if steps else 1.0,
         )
 
+    def segment(self, segment: Segment) -> Moved:
+        if len(self._program(0).perceptron.sizes):  # Its layers run only on many lanes at once.
+            return self._on_torch.segment(segment)
+        (program, graph), unscored = self._seated(segment.marks), self._guide(None, segment.marks)
+        prices = np.abs(segment.prices) @ np.abs(program.to_columns)
+        spans = torch.zeros(0).double() if segment.spans is None else segment.spans
+        gains = torch.zeros(0, 0) if segment.gains is None else segment.gains
+        tensors = segment.states, segment.weights, segment.steps, spans, gains.float(), segment.forced
+        *found, sums, events = self._call(
+            segments.run,
+            program,
+            graph,
+            unscored.code,
+            unscored.scoring,
+            *(tensor.contiguous().numpy() for tensor in tensors),
+            prices,
+            self._repricing(segment.marks, tuple(prices[1:] > 0)),
+            segment.seed,
+            self._runtime.alarm,
+        )
+        self._runtime.spend(events)
+        ends, visits, (ratios, elapsed, values, times, counts, charges) = map(torch.from_numpy, found)
+        totals = column_totals(program.to_columns, sums[:, :, 0].T).T
+        return Moved(ends, ratios, elapsed, values, visits, times, counts, (segment.states,), charges, totals)
+
     def step(self, states: Floats, seed: int, forced: float = 0.0, columns: list[int] | None = None) -> Step:
         program, states = self._tallying(tuple(columns or ())), np.ascontiguousarray(states, float)
         after, sums, weights = self._call(jumps.step, program, states, int(seed), float(forced))
@@ -180,6 +216,16 @@ def _with_room(rows: Floats) -> Floats:
         if len(set(layouts)) == 1:
             return whole[: len(rows)]
     return np.ascontiguousarray(rows)
+
+
+def _seated(program: Callable[..., Program], marks: int) -> tuple[Program, Dependencies]:
+    """A program for particles that run by themselves, and its graph."""
+    seated = program(marks, reuse=False)
+    return seated, dependencies(seated)
+
+
+def _repricing(seated: Callable[[int], tuple[Program, Dependencies]], marks: int, priced: tuple) -> Bools:
+    return moves_changing(seated(marks)[0], np.array(priced, bool))
 
 
 def _tallying(program: Callable[[int], Program], columns: tuple[int, ...]) -> Program:

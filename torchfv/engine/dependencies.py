@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from itertools import pairwise
+from functools import reduce
+from itertools import compress, pairwise
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 
 from torchfv.arrays import Bools, Indices, Ints
 from torchfv.engine.program import ADD, PRODUCT, SCORE, TOTAL, Code, Program
+from torchfv.model.trees import members
 
 _SCALAR_COST = 25
 """An instruction on one particle takes about as long as this many do for each lane of a vectorised pass."""
@@ -46,18 +49,22 @@ def may_be_sparse(program: Program) -> bool:
     return not len(program.perceptron.sizes) and _passes(program) > _SCALAR_COST * _FIXED_INSTRUCTIONS
 
 
-def dependencies(program: Program) -> Dependencies | None:
-    """The graph of a program that uses no row twice, or None if passes over all lanes would be faster."""
-    moves, ops, stale = len(program.updates.firsts) - 1, program.code.ops.tolist(), _changed_by(program)
-    for _, d, a, b in ops:
-        stale[d] |= stale[a] | stale[b]
-    stale[TOTAL] = 0  # The tree of rates keeps it.
-    groups = [d for _, d, _, _ in ops], range(program.moves, program.moves + moves), program.tallies.tolist()
-    work = sum(stale[row].bit_count() for rows in groups for row in rows) / moves
-    if _SCALAR_COST * (_FIXED_INSTRUCTIONS + work / 2) > _passes(program):
-        return None
-    lines, rates, tallies = (_by_move([stale[row] for row in rows], moves) for rows in groups)
-    depth = max(math.ceil(math.log2(moves) / 2), 1)
+def is_sparse(program: Program) -> bool:
+    """Whether it does pay, for a program that uses no row twice."""
+    work = sum(mask.bit_count() for masks in _stale(program) for mask in masks) / _moves(program)
+    return _SCALAR_COST * (_FIXED_INSTRUCTIONS + work / 2) <= _passes(program)
+
+
+def moves_changing(program: Program, tallies: Bools) -> Bools:
+    """`[move]`: whether each may change one of the `tallies` of a program that uses no row twice."""
+    return members(reduce(or_, compress(_stale(program)[2], tallies), 0), _moves(program))
+
+
+def dependencies(program: Program) -> Dependencies:
+    """The graph of a program that uses no row twice."""
+    moves = _moves(program)
+    lines, rates, tallies = (_by_move(masks, moves) for masks in _stale(program))
+    depth = max(math.ceil(math.log2(max(moves, 1)) / 2), 1)
     nodes = [
         sorted({(4**depth + rate) >> 2 * up for rate in own for up in range(1, depth + 1)}, reverse=True)
         for own in rates
@@ -84,9 +91,22 @@ def scoring(code: Code, program: Program) -> Scoring:
         adds = d == SCORE and op in (ADD, PRODUCT)
         terms.append((stale[a] | stale[b]) * adds)
         afresh |= (stale[a] | stale[b]) * (not adds)
-    moves = len(program.updates.firsts) - 1
-    whole, parts = np.array([afresh >> move & 1 for move in range(moves)], bool), _by_move(terms, moves)
+    whole, parts = members(afresh, _moves(program)), _by_move(terms, _moves(program))
     return Scoring(whole, Lists.of(parts), np.flatnonzero(whole | np.array(list(map(bool, parts)), bool)))
+
+
+def _stale(program: Program) -> list[list[int]]:
+    """For each instruction, each rate and each tally, a bit for each move that makes it stale."""
+    ops, stale = program.code.ops.tolist(), _changed_by(program)
+    for _, d, a, b in ops:
+        stale[d] |= stale[a] | stale[b]
+    stale[TOTAL] = 0  # The tree of rates keeps it.
+    rates = range(program.moves, program.moves + _moves(program))
+    return [[stale[row] for row in rows] for rows in ([d for _, d, _, _ in ops], rates, program.tallies)]
+
+
+def _moves(program: Program) -> int:
+    return len(program.updates.firsts) - 1
 
 
 def _changed_by(program: Program) -> list[int]:

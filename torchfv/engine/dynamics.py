@@ -110,6 +110,10 @@ class NetworkMover:
         self._run(work.rows)
         if self._program.fault != ONE and (faults := work.rows[self._program.fault]).any():
             raise self._model.fault_at(work.states[:, faults.argmax()].cpu().numpy())
+        return self.last_rates(work)
+
+    def last_rates(self, work: Work) -> torch.Tensor:
+        """The same, once `rates` or `hold` has run."""
         return work.matrix[self._moves]
 
     def changes(
@@ -190,7 +194,7 @@ class BlackBoxDynamics:
     to_columns = np.eye(3)
 
     def __init__(self, simulator: Simulator, policy: nn.Module, device: torch.device) -> None:
-        self._simulator, self.device = simulator, device
+        self.simulator, self.device = simulator, device
         self._actions = check_integer("simulator.num_actions", simulator.num_actions, 1)
         self._policy = None if self._actions == 1 or type(policy) is AcceptAll else policy
         self.initial = initial_states(simulator, 1)[0].numpy()
@@ -200,7 +204,7 @@ class BlackBoxDynamics:
         return self
 
     def hold(self, work: Work, noise: Noise, tallies: torch.Tensor) -> None:
-        actions = self._act(work, noise.fill(work.rows[PICK]))
+        actions = self.act(work.states.T, noise.fill(work.rows[PICK]))
         self._next, cost, time = self._step(work, actions, noise)
         tallies[0].add_(time)
         tallies[1].add_(cost)
@@ -218,19 +222,20 @@ class BlackBoxDynamics:
         for side, work in enumerate((left, right)):
             noise.generator.set_state(before)
             after, cost, time = self._step(
-                work, self._act(work, pick) if actions is None else actions[side], noise
+                work, self.act(work.states.T, pick) if actions is None else actions[side], noise
             )
             work.states.copy_(after.T)
             accrued.append(torch.stack([time, cost]))
         return accrued[0] - accrued[1]
 
-    def _act(self, work: Work, pick: torch.Tensor) -> torch.Tensor:
+    def act(self, states: torch.Tensor, pick: torch.Tensor) -> torch.Tensor:
+        """The policy's action in each of `states` `[particle, coordinate]`, given uniform numbers."""
         if self._policy is None:
             return torch.zeros_like(pick, dtype=torch.long)
-        seen = observe(self._simulator, work.states.T.contiguous())
+        seen = observe(self.simulator, states.contiguous())
         bounds = _forward(self._policy, seen, pick.new_empty(self._actions, len(pick))).cumsum(0)
         check_sums(bounds[-1])
         return (bounds[:-1] <= pick * bounds[-1]).sum(0)
 
     def _step(self, work: Work, actions: torch.Tensor, noise: Noise) -> list[torch.Tensor]:
-        return checked_step(self._simulator, work.states.T, actions, noise.generator)
+        return checked_step(self.simulator, work.states.T, actions, noise.generator)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torch import nn
 
     from torchfv.engine.columns import Columns
+    from torchfv.engine.segment import Moved, Segment
     from torchfv.engine.walk import Band, Trace, Walk
     from torchfv.model.network import Network
     from torchfv.model.simulator import Simulator
@@ -91,6 +92,9 @@ class Engine(Protocol):
 
         A walk ends early when the runtime's clock runs out, and its trace is then of no use.
         """
+
+    def segment(self, segment: Segment) -> Moved:
+        """Run each particle for a short stretch, with its steps tilted. It ends early as a walk does."""
 
     def step(self, states: Floats, seed: int, forced: float = 0.0, columns: list[int] | None = None) -> Step:
         """Move each particle by one jump.

@@ -17,6 +17,8 @@ from torchfv.engine.forks import forked
 from torchfv.engine.interface import Branches, Gap, Step
 from torchfv.engine.noise import Noise
 from torchfv.engine.program import ONE, column_totals
+from torchfv.engine.segment import Moved, Segment
+from torchfv.engine.tensor_segment import run_segment
 from torchfv.engine.tensor_walk import WIDTH, Walker
 from torchfv.engine.walk import Band, Trace, Walk
 from torchfv.model.network import Network
@@ -65,6 +67,13 @@ class TorchEngine:
             traces = Walker(mover, band, walks, self._device).run(self._runtime.alarm)
         self._runtime.spend(sum(trace.events for trace in traces))
         return traces
+
+    def segment(self, segment: Segment) -> Moved:
+        with self._running():
+            mover = self._dynamics.mover(segment.marks)
+            moved, events = run_segment(mover, segment, self._device, self._runtime.alarm)
+        self._runtime.spend(events)
+        return moved
 
     def step(self, states: Floats, seed: int, forced: float = 0.0, columns: list[int] | None = None) -> Step:
         mover, noise = self._dynamics.mover(0), Noise(seed, self._device)

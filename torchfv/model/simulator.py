@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
-from torchfv.errors import InputError
+from torchfv.errors import InputError, check_integer
 
 if TYPE_CHECKING:
     import torch
+
+_MOST_NOISE = 2**12
+"""A tilted batch holds some tens of copies of its noise, which then take a gigabyte or two."""
 
 
 @runtime_checkable
@@ -18,6 +21,8 @@ class Simulator(Protocol):
     actions, `[batch, num_actions]`. A simulator may also define any of these:
 
     - `score(states) -> [batch]`, a number that grows as the costly states come nearer;
+    - `noise_size`, if `step` is to get so many standard normals `[batch, noise_size]` in place of the
+      generator. They are then tilted towards the cost, best of all if the next state is differentiable in them;
     - `observe(states) -> [batch, observation]`, what policies and value functions see in place of the states;
     - `targets(states) -> {name: [batch]}`, the sets of states that `reach` asks about;
     - `bounds`, the least and the greatest observation;
@@ -34,7 +39,7 @@ class Simulator(Protocol):
         """Return the state `[coordinate]` in which every chain starts."""
 
     def step(
-        self, states: torch.Tensor, actions: torch.Tensor, generator: torch.Generator
+        self, states: torch.Tensor, actions: torch.Tensor, generator: Any
     ) -> tuple[torch.Tensor, ...]:
         """Return the next states, the cost of the step `[batch]` and the time it takes `[batch]`.
 
@@ -86,13 +91,24 @@ def untimed(simulator: Simulator, states: torch.Tensor) -> torch.Tensor:
     return states
 
 
+def noise_size(system: object) -> int:
+    """How many standard normals a step takes; zero if it takes a generator."""
+    size = getattr(system, "noise_size", None)
+    return 0 if size is None else check_integer("simulator.noise_size", size, 1, _MOST_NOISE)
+
+
 def checked_step(
-    simulator: Simulator, states: torch.Tensor, actions: torch.Tensor, generator: torch.Generator
+    simulator: Simulator, states: torch.Tensor, actions: torch.Tensor, source: torch.Generator | torch.Tensor
 ) -> list[torch.Tensor]:
-    """`simulator.step` on a copy of `states`, refusing a result that breaks the protocol."""
+    """`simulator.step` on a copy of `states`, refusing a result that breaks the protocol.
+
+    The `source` of randomness is a generator, or the noise itself for a simulator that has a `noise_size`.
+    """
     import torch
 
-    outputs = simulator.step(states.clone(memory_format=torch.contiguous_format), actions, generator)
+    if isinstance(source, torch.Generator) and (size := noise_size(simulator)):
+        source = torch.randn(len(states), size, generator=source, dtype=states.dtype, device=states.device)
+    outputs = simulator.step(states.clone(memory_format=torch.contiguous_format), actions, source)
     shapes = [list(states.shape), [len(states)], [len(states)]]
     listed = isinstance(outputs, tuple | list)
     got = [list(getattr(part, "shape", ())) for part in outputs] if listed else None

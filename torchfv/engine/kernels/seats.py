@@ -47,14 +47,20 @@ def sit(
     for line in range(len(program.code.ops)):
         run_line(program.code, np.uint64(line), w, 1)
     check(program, w, 1)
-    level = len(tree) // 2
     for move in range(moves):
-        tree[np.uint64(level + move)] = w[np.uint64(program.moves + move), 0]
+        tree[np.uint64(len(tree) // 2 + move)] = w[np.uint64(program.moves + move), 0]
+    plant(tree, moves)
+    run(score, w, 1)
+
+
+@inlined
+def plant(tree: Floats, moves: int) -> None:
+    """Fill all the partial sums of a tree from its first `moves` leaves."""
+    level = len(tree) // 2
     while level > 1:
         level, moves = level // 4, -(-moves // 4)
         for node in range(level, level + moves):
             _add_children(tree, np.uint64(node))
-    run(score, w, 1)
 
 
 @inlined
@@ -71,8 +77,14 @@ def leave(program: Program, sums: Floats, seats: Seats, seat: int) -> None:
 @inlined
 def stay(seats: Seats, seat: np.uint32) -> None:
     """Let the mean holding time pass."""
-    total, time = seats.trees[seat, 1], seats.times[seat, 0]
-    hold = 1 / total if total > 0 else 1.0
+    total = seats.trees[seat, 1]
+    elapse(seats, seat, 1 / total if total > 0 else 1.0)
+
+
+@inlined
+def elapse(seats: Seats, seat: np.uint32, hold: float) -> None:
+    """Let a time pass."""
+    time = seats.times[seat, 0]
     seats.times[seat, 0] = later = time + hold
     taken = later - time
     seats.times[seat, 1] += (time - (later - taken)) + (hold - taken)

@@ -1,0 +1,74 @@
+"""What goes into `Engine.segment` and what comes out. All are tensors on the runtime's device."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchfv.arrays import Floats
+
+STEEP = math.exp(float(__import__('os').environ.get('STEEP', 2.0)))
+"""A segment ends once its likelihood ratio, or the priced rate of the state, has changed by this factor.
+The gains are then out of date. `benchmarks.large_calibration` is slower at half or twice this logarithm."""
+PLAIN = 0.05
+"""This share of the steps is drawn without the tilt, so that none multiplies a weight by more than 20."""
+UNLIKELY = 0.3
+"""A move is forced if it has less than this share of the chance that each would have if all were alike."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch of simulation for each particle, under importance sampling.
+
+    A particle runs for its `steps`, or until its step has been steep: see `STEEP`.
+    """
+
+    states: Tensor
+    """`[particle, counter]`."""
+    weights: Tensor
+    """`[replica, particle of the replica]`, by which the totals are summed."""
+    steps: Tensor
+    """`[particle]`, int64."""
+    prices: Floats
+    """`[column]`: what a unit of each total adds to `Moved.values`."""
+    seed: int
+    forced: Tensor
+    """`[particle]`: the odds of a step on the unlikely moves, or on noise that is far out."""
+    spans: Tensor | None = None
+    """`[particle]`: the time allowed. With it, holding times are drawn and not taken at their means, a
+    particle ends at its first step that has a value, and there are no totals."""
+    gains: Tensor | None = None
+    """`[particle, move]`: the factors on a network's rates."""
+    lures: Callable[[Tensor, Tensor], Tensor] | None = None
+    """For a simulator with `noise_size`. From next states and their particles' numbers to the logarithms
+    `[lure, particle]` of some functions. The noise is tilted by the sum of all but the last, and `forced`
+    up the slope of the last."""
+    marks: int = 0
+    """How many derivatives of the log weight to add after the counters. They start at zero."""
+
+
+@dataclass(frozen=True)
+class Moved:
+    """What each particle did in its segment. Every amount but `elapsed` includes the likelihood ratio."""
+
+    states: Tensor
+    """`[particle, counter and mark]`: where it ended."""
+    ratios: Tensor
+    """The chance of its path, over the chance with which that was drawn."""
+    elapsed: Tensor
+    values: Tensor
+    """The sizes of its totals, at the segment's prices. With `spans`, whether it had any."""
+    visits: Tensor
+    """`[particle, counter and mark]`: one state of its path, drawn at random."""
+    times: Tensor
+    counts: Tensor
+    """The time and the steps that the visit stands for."""
+    scenes: tuple[Tensor, ...]
+    charges: Tensor
+    """The value of one step, without the ratio, and the states `[particle, counter]` that may be its cause:
+    a network's first state, or those before and after a simulator's last step."""
+    totals: Floats
+    """`[replica, column]`, weighted."""

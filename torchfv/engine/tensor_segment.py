@@ -1,0 +1,168 @@
+"""The torch loop behind `Engine.segment`. `kernels.segment` states how a network's steps are tilted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfv.arrays import Bools
+from torchfv.engine.dynamics import BlackBoxDynamics, NetworkMover, Work
+from torchfv.engine.noise import Noise
+from torchfv.engine.program import STATE, column_totals
+from torchfv.engine.segment import PLAIN, STEEP, UNLIKELY, Moved, Segment
+from torchfv.model.simulator import checked_step, noise_size
+
+_WIDE = 3.0
+"""The deviation of forced noise. A draw of six plain deviations then comes once in some forty."""
+_FURTHEST = 12.0
+"""The longest shift of the noise, in deviations: a single draw of 1e-33."""
+
+
+class _Step(NamedTuple):
+    """One step of the particles that are still running."""
+
+    visited: Tensor
+    states: Tensor
+    tallies: Tensor
+    """`[1 + tally, particle]`, the time first."""
+    before: Tensor
+    after: Tensor
+    """The factors on the weight before the tallies count, and after."""
+    made: Tensor
+    """Whether the particle may go on."""
+
+
+def run_segment(
+    mover: NetworkMover | BlackBoxDynamics, segment: Segment, device: torch.device, alarm: Bools
+) -> tuple[Moved, int]:
+    """Return what the particles did, and the events. All take each step together, as long as they run."""
+    noise, size, network = Noise(segment.seed, device), len(segment.states), isinstance(mover, NetworkMover)
+    states = torch.nn.functional.pad(segment.states, (0, segment.marks))
+    prices = torch.from_numpy(abs(segment.prices) @ abs(mover.to_columns)).to(states)
+    step = _Jumps(mover, segment, noise, prices) if isinstance(mover, NetworkMover) else _Draws(mover, segment, noise)
+    ratios, sums = states.new_ones(size), states.new_zeros(len(prices), size)
+    elapsed, values, first, last, seen, holds = states.new_zeros(6, size)
+    visits, previous, rows, events = states.clone(), states.clone(), torch.arange(size, device=device), 0
+    for number in range(int(segment.steps.max())):
+        if alarm[0] or not len(rows):
+            break
+        previous[rows] = states[rows]
+        one, events = step(states[rows], rows, elapsed[rows]), events + len(rows)
+        ratio, charge = ratios[rows] * one.before, prices @ one.tallies.abs()
+        hold, states[rows], ratios[rows] = one.tallies[0], one.states, ratio * one.after
+        sums.index_add_(1, rows, one.tallies * ratio)
+        elapsed[rows] += hold
+        values[rows] += ratio * (charge if segment.spans is None else charge > 0)
+        # A simulator's steps may take no time, so its visits are drawn by steps.
+        share = ratio * hold if network else ratio
+        seen[rows] += share
+        drawn = noise.fill(torch.empty_like(share)) * seen[rows] < share
+        visits[rows[drawn]], holds[rows[drawn]] = one.visited[drawn], hold[drawn]
+        worth = charge / hold.clamp(min=1e-300) if network else charge
+        first[rows] = first[rows] if number else worth
+        last[rows] = last[rows] if network and number else charge
+        going = one.made & (number + 1 < segment.steps[rows]) & (ratios[rows].log().abs() < math.log(STEEP))
+        if segment.spans is not None:
+            going &= (charge == 0) & (elapsed[rows] <= segment.spans[rows])
+        rows = rows[going & (worth <= STEEP * first[rows]) & (first[rows] <= STEEP * worth)]
+    weighted = (sums.view(len(sums), *segment.weights.shape) * segment.weights).sum(2)
+    times, counts = (seen, seen / holds.clamp(min=1e-300)) if network else (seen * holds, seen)
+    scenes = (segment.states,) if network else (previous, states)
+    totals = column_totals(mover.to_columns, weighted.cpu().numpy()).T
+    return Moved(states, ratios, elapsed, values, visits, times, counts, scenes, last, totals), events
+
+
+class _Jumps:
+    """Steps of a network."""
+
+    def __init__(self, mover: NetworkMover, segment: Segment, noise: Noise, prices: Tensor) -> None:
+        self._mover, self._segment, self._noise, self._prices = mover, segment, noise, prices
+        self._gains: Tensor | None = None
+
+    def __call__(self, states: Tensor, rows: Tensor, elapsed: Tensor) -> _Step:
+        mover, spans = self._mover, self._segment.spans
+        work, tallies = Work.at(states.T, mover.height), states.new_zeros(len(self._prices), len(states))
+        work = Work(work.matrix, self._segment.states.shape[1])
+        mover.hold(work, self._noise, tallies)
+        rates, visited = mover.last_rates(work), work.matrix[STATE : STATE + states.shape[1]].T.clone()
+        self._gains = self._forced(rates) if self._gains is None else self._gains
+        tilted = rates * self._gains[:, rows]
+        total, raised, draws = rates.sum(0), tilted.sum(0), self._noise.fill(states.new_empty(2, len(states)))
+        chances = (PLAIN * rates / total + (1 - PLAIN) * tilted / raised).nan_to_num_(0.0)
+        moves = (chances.cumsum(0)[:-1] <= draws[0]).sum(0, keepdim=True)
+        made = chances.gather(0, moves)[0] > 0
+        after, wait = ((rates / total).gather(0, moves) / chances.gather(0, moves))[0], torch.ones_like(total)
+        if spans is not None:
+            room = torch.minimum(spans[rows] - elapsed, math.log(STEEP) / (raised - total).abs())
+            hold, arrived = -torch.log1p(-draws[1]) / raised, self._prices @ tallies.abs() > 0
+            made &= (hold < room) & ~arrived
+            tallies[0] = torch.where(arrived, 0.0, torch.minimum(hold, room))
+            wait, after = ((raised - total) * tallies[0]).nan_to_num_(0.0).exp_(), after * total / raised
+        ends = visited + (mover.changes(work, moves[0]) * made).T
+        return _Step(visited, ends, tallies, torch.ones_like(total), wait * torch.where(made, after, 1.0), made)
+
+    def _forced(self, rates: Tensor) -> Tensor:
+        """`[move, particle]`: the gains, raised for the unlikely moves."""
+        gains = torch.ones_like(rates) if self._segment.gains is None else self._segment.gains.T.to(rates)
+        total = (gains * rates).sum(0)
+        least = UNLIKELY * total / len(rates)
+        unlikely = (rates > 0) & (gains * rates < least)
+        wanted = torch.minimum(self._segment.forced * total / unlikely.sum(0), least) / rates
+        return torch.where(unlikely, torch.maximum(gains, wanted), gains)
+
+
+class _Draws:
+    """Steps of a simulator."""
+
+    def __init__(self, box: BlackBoxDynamics, segment: Segment, noise: Noise) -> None:
+        self._box, self._segment, self._noise = box, segment, noise
+
+    def __call__(self, states: Tensor, rows: Tensor, elapsed: Tensor) -> _Step:
+        simulator, lures, ones = self._box.simulator, self._segment.lures, states.new_ones(len(states))
+        actions = self._box.act(states, self._noise.fill(torch.empty_like(ones)))
+        source: Tensor | torch.Generator = self._noise.generator
+        ratios = ones
+        if lures is not None and (size := noise_size(simulator)):
+            source, ratios = tilted_noise(
+                lambda noise: lures(checked_step(simulator, states, actions, noise)[0], rows),
+                torch.from_numpy(self._noise.host.standard_normal((len(states), size))).to(states),
+                self._noise.fill(torch.empty_like(ones)),
+                self._segment.forced[rows],
+            )
+        after, cost, time = checked_step(simulator, states, actions, source)
+        return _Step(states, after, torch.stack([time, cost, ones]), ratios, ones, ones > 0)
+
+
+def tilted_noise(
+    lures: Callable[[Tensor], Tensor], normals: Tensor, picks: Tensor, forced: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Turn standard `normals` `[particle, noise]` into draws from a mixture, and return their weights too.
+
+    If a lure is exp(l + s.z) in the noise z, tilting by it shifts z by s, and its mean is exp(l + s.s / 2).
+    So the mixture has a shift for each lure, in proportion to that mean, beside plain and wide noise.
+    """
+    zero = torch.zeros_like(normals, requires_grad=True)
+    with torch.enable_grad():
+        logs = lures(zero)
+        slopes = [
+            torch.autograd.grad(row.sum(), zero, retain_graph=True, allow_unused=True)[0]
+            if logs.requires_grad
+            else None
+            for row in logs
+        ]
+    shifts = torch.stack([torch.zeros_like(normals) if slope is None else slope for slope in [*slopes, None]])
+    shifts = shifts.nan_to_num_(0.0, 0.0, 0.0)
+    shifts *= (_FURTHEST / shifts.norm(dim=2, keepdim=True)).clamp_(max=1)
+    halves = shifts.square().sum(2) / 2
+    lured = (logs.detach()[:-1] + halves[:-2]).softmax(0) * (1 - PLAIN - 2 * forced)
+    shares = torch.cat([lured, torch.stack([forced, torch.full_like(forced, PLAIN), forced])])
+    chosen = (shares.cumsum(0)[:-1] <= picks).sum(0)
+    wide, particles = chosen == len(shifts), torch.arange(len(picks), device=picks.device)
+    noise = torch.where(wide[:, None], _WIDE * normals, normals + shifts[chosen * ~wide, particles])
+    widened = noise.square().sum(1) * (1 - _WIDE**-2) / 2 - noise.shape[1] * math.log(_WIDE)
+    densities = torch.cat([(shifts * noise).sum(2) - halves, widened[None]])
+    return noise, (-(densities + shares.log()).logsumexp(0)).exp()
