@@ -16,6 +16,7 @@ from torchfv.policies.factory import build_policy
 from torchfv.runtime import Runtime
 
 TWENTY = loss_network(20, [3, 2], [1, 1], [1, 1000])
+GATED = "examples.own_policy.GatedPolicy"
 
 
 def excess(system, policy, critic, **options):
@@ -28,10 +29,11 @@ def test_a_linear_policy_reaches_the_optimum_from_noisy_differences():
     assert excess(TWENTY, Linear(TWENTY, "scaled"), Coupling(), updates=8) < 0.05
 
 
-@pytest.mark.parametrize("target", ["torchfv.policies.MLP", "examples.own_policy.GatedPolicy"])
-def test_neural_policies_do_not_stall(target, monkeypatch):
+@pytest.mark.parametrize(("target", "seed"), [("torchfv.policies.MLP", 0), (GATED, 0), (GATED, 1)])
+def test_neural_policies_do_not_stall(target, seed, monkeypatch):
+    """Under both of the gated starts it pays to reject every cheap job, which later updates must undo."""
     monkeypatch.syspath_prepend(Path(__file__).parents[2])
-    assert excess(TWENTY, build_policy(TWENTY, target, {}), ExactCritic(), updates=6) < 0.05
+    assert excess(TWENTY, build_policy(TWENTY, target, {}, seed), ExactCritic(), updates=6) < 0.05
 
 
 def test_rejections_need_no_price():

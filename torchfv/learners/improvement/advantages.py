@@ -44,6 +44,11 @@ class AdvantageTable:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def from_column(self, first: int) -> AdvantageTable:
+        """The rows whose choice is the policy's column `first` or a later one."""
+        kept = self.keys[:, -2] >= first
+        return AdvantageTable(self.keys[kept], self.favour[kept], self.oppose[kept])
+
     def joined(self, newer: AdvantageTable, decay: float, rng: np.random.Generator) -> AdvantageTable:
         """Fade these rows by `decay`, and add the `newer` ones."""
         keys, rows = unique_rows(np.vstack([self.keys, newer.keys]))

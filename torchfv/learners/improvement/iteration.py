@@ -167,7 +167,12 @@ class Iteration(Updater):
         newer = AdvantageTable.of(observe(self.system, decisions.states), decisions, values)
         # Early policies differ most from the last, so what was said of them fades fastest.
         decay = self.state["updates"] / (self.state["updates"] + 4)
-        table = AdvantageTable(**self.state[_TABLE]).joined(newer, decay, rng)
+        older = AdvantageTable(**self.state[_TABLE])
+        if self.state["updates"] == 2 and values.any():
+            # The first update priced admissions under the start's random rejections. A rejection learned from
+            # that hides the states behind it, where nothing could correct it but one state after another.
+            older = older.from_column(self.shape.controlled)
+        table = older.joined(newer, decay, rng)
         self.state[_TABLE] = vars(table)
         return table
 
