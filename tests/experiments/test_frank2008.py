@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.stats import iqr
 
 from torchfv import evaluate
 from torchfv.app.reporting.figures import frank2008 as figures
@@ -25,15 +26,18 @@ def test_reasa_has_under_a_third_of_the_error_of_td():
 
 
 def test_on_planning_both_learn_the_long_run_value_and_reasa_spreads_less():
-    model, runtime = network_planning(years=1), Runtime()
-    truth, variances = frank2008.planning_values(model, runtime, count=64)["long_run"]["value"], []
-    delay = 2 * frank2008.unit_delay(model, 0.9)
+    model, runtime, runs = network_planning(years=1), Runtime(), 32
+    truth, spreads = frank2008.planning_values(model, runtime, count=64)["long_run"], []
+    # The start at zero fades like steps ** -gain; at a gain of 2 it would still be several standard errors.
+    delay = 4 * frank2008.unit_delay(model, 0.9)
     for kind in (TD, REASA):
-        critic = kind(runs=16, trace_decay=0.9, step_size=frank2008.PLANNING_STEP_SIZE, step_delay=delay)
-        values = frank2008.trace(model, critic, [8 * model.episode_length], runtime).values
-        assert abs(values.mean() - truth) < 4 * values.std(ddof=1) / np.sqrt(16)
-        variances.append(values.var())
-    assert variances[1] < variances[0] / 4
+        critic = kind(runs=runs, trace_decay=0.9, step_size=frank2008.PLANNING_STEP_SIZE, step_delay=delay)
+        values = frank2008.trace(model, critic, [10 * model.episode_length], runtime).values
+        error = np.hypot(values.std(ddof=1) / np.sqrt(runs), truth["half_width"] / 2)
+        assert abs(values.mean() - truth["value"]) < 4 * error
+        # About one run of REASA in a hundred is thrown far off early, and would decide a variance alone.
+        spreads.append(iqr(values))
+    assert spreads[1] < spreads[0] / 2
 
 
 def test_on_planning_evaluate_agrees_with_the_value_in_the_figure(monkeypatch):

@@ -45,13 +45,14 @@ def test_only_fleming_viot_sees_a_large_capacity():
 
 
 def test_only_the_entrance_law_is_unbiased():
-    settings = {"servers": 3, "theta": [2, 2], "particles": 4000, "arrivals": [20_000], "replications": 80}
-    uniform, _, entrance = run("fv2023_fig4", **settings)["panels"]
-    scores = [
-        (ratios(panel, "fv").mean() - 1) / ratios(panel, "fv").std() * 80**0.5
-        for panel in (uniform, entrance)
-    ]
-    assert abs(scores[1]) < 4 < abs(scores[0])
+    """On this boundary the other laws err by many deviations of a run; on some, one is right by chance."""
+    system = {"servers": 3, "theta": [2, 2], "absorption": [1, 1]}
+    panels = run("fv2023_fig4", **system, particles=4000, arrivals=[20_000], replications=30)["panels"]
+    uniform, stationary, entrance = (
+        abs(values.mean() - 1) / values.std(ddof=1) * np.sqrt(30)
+        for values in (ratios(panel, "fv") for panel in panels)
+    )
+    assert entrance < 4 < min(uniform, stationary)
 
 
 def test_short_chains_overestimate_and_often_fail():

@@ -60,7 +60,7 @@ def test_steps_of_unequal_length_are_weighed_per_unit_time():
 
 def test_a_queueing_network_is_scheduled():
     network = criss_cross("BM")
-    policy = learn(network, Linear(network, "scaled"), MonteCarlo(30_000), updates=10).policy
+    policy = learn(network, Linear(network, "scaled"), MonteCarlo(30_000), updates=16, batch=256).policy
     assert criss_cross_exact.excess("BM", policy, *criss_cross_exact.optimum("BM"), 10**6) < 0.01
 
 
