@@ -98,6 +98,11 @@ class Runtime:
         return self.seconds_left <= 0 or self.events_left <= 0
 
     @property
+    def endless(self) -> bool:
+        """Whether there is no budget."""
+        return min(self.max_seconds, self.max_events) == float("inf")
+
+    @property
     def seconds_left(self) -> float:
         return self.max_seconds - (self._agreed_seconds if self.team else self.seconds)
 

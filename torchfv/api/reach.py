@@ -12,6 +12,7 @@ from torchfv.api.arguments import checked_policy, new_runtime
 from torchfv.engine.factory import check_system, make_engine
 from torchfv.errors import InputError, check_number
 from torchfv.estimators import ESTIMATORS, Estimator
+from torchfv.estimators.guided import Guided
 from torchfv.estimators.ladder import Ladder
 from torchfv.estimators.mc import MonteCarlo
 from torchfv.estimators.reach import simulate_reach
@@ -44,7 +45,7 @@ def reach(
             names to bool tensors `[batch]`; without that method, its target is the first step that costs.
         policy: by default accept-all.
         horizon: the time, counted from the initial state. None asks for the mean times instead.
-        estimator: `ladder`, `mc` or `exact`. Any other, or an `Estimator`, serves only for mean times.
+        estimator: `ladder`, `guided`, `mc` or `exact`. Any other, or an `Estimator`, serves only for mean times.
         estimator_options: the options of a method that is given by name.
         rel_error: the wanted half-width of the 95% intervals, over their values.
         seed: one seed gives one result.
@@ -73,8 +74,8 @@ def run_reach(
     policy = checked_policy(system, policy)
     if own := getattr(estimator, "reach", None):
         result = own(make_engine(system, policy, runtime), runtime, rel_error, horizon)
-    elif horizon is None or isinstance(estimator, Ladder | MonteCarlo):
+    elif horizon is None or isinstance(estimator, Ladder | Guided | MonteCarlo):
         result = simulate_reach(system, policy, estimator, runtime, rel_error, horizon)
     else:
-        raise InputError("estimator: a horizon takes ladder, mc or exact")
+        raise InputError("estimator: a horizon takes ladder, guided, mc or exact")
     return replace(result, events=runtime.events, seconds=runtime.seconds)

@@ -47,5 +47,5 @@ def _loads(system: Any, counters: int) -> Callable[[Floats], Floats]:
         # A counter that is in no load may still cause the cost, by rising or by falling: a crew that is away.
         others = np.eye(counters)[~known.reshape(-1, counters).any(0) & (counters > 1)]
         return partial(np.matmul, np.vstack([loads, others, -others]))
-    score = Score.plain(getattr(system, "score", None) or np.ones(counters), counters)
+    score = Score(getattr(system, "score", None) or np.ones(counters))
     return lambda states: score.loads(states)[None]

@@ -1,9 +1,10 @@
-"""Keeps NumPy's matrix products on one thread while an estimate runs."""
+"""Keeps the libraries' own threads idle while an estimate runs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import torch
 from threadpoolctl import ThreadpoolController
 
 _libraries = cache(ThreadpoolController)
@@ -14,3 +15,15 @@ def one_blas_thread() -> Iterator[None]:
     """The products are small, and after each the library's threads would spin on the cores of the walks."""
     with _libraries().limit(limits=1, user_api="blas"):
         yield
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The same for torch, where batches are shared among the cores. A result then does not depend on those."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        torch.set_num_threads(threads)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfv.arrays import Bools, Indices, Ints
-from torchfv.engine.program import ADD, PRODUCT, SCORE, TOTAL, Code, Program
+from torchfv.engine.program import ADD, SCORE, TOTAL, Code, Program
 from torchfv.model.trees import members
 
 _SCALAR_COST = 25
@@ -88,7 +88,7 @@ def scoring(code: Code, program: Program) -> Scoring:
     """What the moves of `program` make stale in the `code` of a score."""
     stale, afresh, terms = _changed_by(program), 0, []
     for op, d, a, b in code.ops.tolist():
-        adds = d == SCORE and op in (ADD, PRODUCT)
+        adds = d == SCORE and op == ADD
         terms.append((stale[a] | stale[b]) * adds)
         afresh |= (stale[a] | stale[b]) * (not adds)
     whole, parts = members(afresh, _moves(program)), _by_move(terms, _moves(program))

@@ -59,8 +59,6 @@ class Interpreter:
                 torch.clamp(a, max=q, out=d).mul_(p)
             elif op == pg.MULTIPLY:
                 torch.mul(a, b, out=d).mul_(p)
-            elif op == pg.PRODUCT:
-                d.addcmul_(a, a, value=p).addcmul_(a, b, value=q)
             elif op == pg.FILL:
                 d.fill_(p)
             elif op == pg.CHOOSE:

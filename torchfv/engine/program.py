@@ -24,18 +24,17 @@ ADD = 1  # d = d + p * a + q * b
 GATE = 2  # d = r * b where p <= a <= q, and 0 elsewhere; b is finite
 SERVE = 3  # d = p * min(a, q)
 MULTIPLY = 4  # d = p * a * b
-PRODUCT = 5  # d += a * (p * a + q * b)
-FILL = 6  # d = p
-CHOOSE = 7  # d = b where a is not 0
-RAMP = 8  # d = clip(p * a + q, 0, 1)
-LOGISTIC = 9  # d = 1 / (1 + exp(-a))
-LARGER = 10  # d = max(d, a)
-LOOK_UP = 11  # d = lookup[a + p]
-CELL = 12  # d = b * p + clip(floor(a) - q, 0, p - 1)
-GROW = 13  # d = b * exp(min(p * a + q, r))
-DIVIDE, POWER, MIN, MAX = range(14, 18)  # d = f(a, b)
-ABS, EXP, LOG, SQRT, FLOOR = range(18, 23)  # d = f(a)
-SINGLE = 23  # d = a, rounded to single precision
+FILL = 5  # d = p
+CHOOSE = 6  # d = b where a is not 0
+RAMP = 7  # d = clip(p * a + q, 0, 1)
+LOGISTIC = 8  # d = 1 / (1 + exp(-a))
+LARGER = 9  # d = max(d, a)
+LOOK_UP = 10  # d = lookup[a + p]
+CELL = 11  # d = b * p + clip(floor(a) - q, 0, p - 1)
+GROW = 12  # d = b * exp(min(p * a + q, r))
+DIVIDE, POWER, MIN, MAX = range(13, 17)  # d = f(a, b)
+ABS, EXP, LOG, SQRT, FLOOR = range(17, 22)  # d = f(a)
+SINGLE = 22  # d = a, rounded to single precision
 
 UNITS = 4
 """The units of a layer that are computed together: their sums fill half the registers of AVX2."""

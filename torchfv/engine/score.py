@@ -37,66 +37,37 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """A quadratic in the counters x and a base b(x): the largest of some tables, or else a load.
-
-    The load is linear or a user's function. The terms are b, b^2, then x, x^2 and x * b for each counter,
-    then 1. That is every quadratic in two counters, yet its cost grows only linearly with their number.
-    """
+    """The largest of some tables, or else a load, which is linear or a user's function."""
 
     load: Floats | LoadFunction
-    coefficients: Floats  # [3 + 3 * counter]
     tables: tuple[Table, ...] = ()
     landmarks: Floats | None = None
     """`[counter, state]`: some states on the way up, if any are known."""
-
-    @classmethod
-    def plain(cls, load: Floats | LoadFunction, counters: int, tables: tuple[Table, ...] = ()) -> Score:
-        """The score that equals its base."""
-        return cls(load, np.eye(1, 3 + 3 * counters)[0], tables)
 
     def loads(self, states: Floats) -> Floats:
         if callable(self.load):
             return call_load(self.load, torch.from_numpy(states)).numpy()
         return self.load @ states
 
-    def bases(self, states: Floats) -> Floats:
-        return self._run(states)[_BASE] if self.tables else self.loads(states)
-
-    def terms(self, states: Floats) -> Floats:
-        """`[term, particle]`."""
-        base = self.bases(states)
-        return np.vstack([base, base**2, states, states**2, states * base, np.ones_like(base)])
-
     def __call__(self, states: Floats) -> Floats:
-        return self._run(states)[pg.SCORE]
-
-    def _run(self, states: Floats) -> Floats:
         work = np.vstack([np.ones((pg.STATE, states.shape[1])), states])
         if callable(self.load):
             work[pg.LOAD] = self.loads(states)
         Interpreter(self.code, torch.device("cpu"))(torch.from_numpy(work).unbind())
-        return work
+        return work[pg.SCORE]
 
     @cached_property
     def code(self) -> pg.Code:
         """Code that fills SCORE. If the load is a function, the backend must fill LOAD first."""
-        writer, (slope, bend), constant = pg.Writer(pg.STATE), self.coefficients[:2], self.coefficients[-1]
-        linear, square, cross = self.coefficients[2:-1].reshape(3, -1)
-        base = _BASE if self.tables else pg.LOAD
+        writer = pg.Writer(pg.STATE)
         for index, table in enumerate(self.tables):
             _look_up(writer, table, pg.SCRATCH if index else _BASE)
             if index:
                 writer.emit(pg.LARGER, _BASE, pg.SCRATCH)
-        if not self.tables and not callable(self.load):
-            linear, slope = linear + slope * self.load, 0.0
-            if bend or cross.any():
-                writer.combine(pg.LOAD, enumerate(self.load, pg.STATE))
-        writer.combine(pg.SCORE, [(pg.ONE, constant), (base, slope), *enumerate(linear, pg.STATE)])
-        if bend:
-            writer.emit(pg.PRODUCT, pg.SCORE, base, base, bend)
-        for counter in np.flatnonzero((square != 0) | (cross != 0)).tolist():
-            other = base if cross[counter] else pg.ONE
-            writer.emit(pg.PRODUCT, pg.SCORE, pg.STATE + counter, other, square[counter], cross[counter])
+        if self.tables or callable(self.load):
+            writer.combine(pg.SCORE, [(_BASE if self.tables else pg.LOAD, 1.0)])
+        else:
+            writer.combine(pg.SCORE, enumerate(self.load, pg.STATE))
         return writer.code()
 
 

@@ -84,7 +84,6 @@ class Vectors:
         pg.GATE: lambda d, a, b, p, q, r: ((a >= p) & (a <= q)).choose(r * b, 0.0),
         pg.SERVE: lambda d, a, b, p, q, r: p * a.at_most(q),
         pg.MULTIPLY: lambda d, a, b, p, q, r: p * a * b,
-        pg.PRODUCT: lambda d, a, b, p, q, r: d + a * (p * a + q * b),
         pg.FILL: lambda d, a, b, p, q, r: p,
         pg.CHOOSE: lambda d, a, b, p, q, r: a.differs(0.0).choose(b, d),
         pg.RAMP: lambda d, a, b, p, q, r: (p * a + q).at_least(0.0).at_most(1.0),

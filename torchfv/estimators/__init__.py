@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 ESTIMATORS = {
     "ladder": "torchfv.estimators.ladder:Ladder",
+    "guided": "torchfv.estimators.guided:Guided",
     "fv": "torchfv.estimators.fv:FlemingViot",
     "cells": "torchfv.estimators.cells:Cells",
     "mc": "torchfv.estimators.mc:MonteCarlo",

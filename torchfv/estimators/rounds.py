@@ -31,15 +31,21 @@ class Method(Protocol):
         """Simulate one round. If it raises `BudgetSpent`, the earlier rounds must stand as they were."""
 
 
-def run_rounds(method: Method, runtime: Runtime, name: str) -> None:
-    """Advance `method` to its last round or to the end of a budget, saving and reporting under `name`."""
+def run_rounds(method: Method, runtime: Runtime, name: str, figure: str | None = None) -> None:
+    """Advance `method` to its last round or to the end of a budget, saving and reporting under `name`.
+
+    If the cost stands for another `figure`, it is reported by that name.
+    """
     while True:
         runtime.save(name, method.state())
         try:
             latest = method.advance()
         except BudgetSpent:
             break
-        runtime.observer.progress(name, latest.number, latest.done, latest.scalars)
+        scalars = latest.scalars
+        if figure and scalars:
+            scalars = {figure: scalars["cost"], "rel_error": scalars["rel_error"]}
+        runtime.observer.progress(name, latest.number, latest.done, scalars)
         if latest.last or runtime.exhausted:
             break
     runtime.forget(name)

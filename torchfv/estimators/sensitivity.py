@@ -5,6 +5,8 @@ Each particle carries a mark for each parameter: the derivative of the log proba
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchfv.arrays import Floats
@@ -14,6 +16,7 @@ from torchfv.engine.paths import accepted
 from torchfv.errors import InputError
 from torchfv.estimators.figures import half_widths
 from torchfv.estimators.sample import Sample
+from torchfv.estimators.verdict import Verdict
 from torchfv.model.model import Model
 from torchfv.model.network import Network
 from torchfv.model.trees import Evaluator, derivatives
@@ -21,6 +24,8 @@ from torchfv.results import Interval
 
 _WIDER = 1.15
 """Marks are skewed, and a run stops when its replicas look close; both make the jackknife a little narrow."""
+_EFFORT = 10.0
+"""Sensitivities get at most this many times the work that the figures took. They need several times."""
 
 
 def sample_slopes(engine: Engine, sample: Sample) -> Floats:
@@ -53,7 +58,17 @@ def sensitivities(engine: Engine, totals: Floats, slopes: Floats) -> dict[str, d
     }
 
 
-def sensitivity_error(engine: Engine, totals: Floats, slopes: Floats) -> float:
+def sensitivity_growth(
+    engine: Engine, verdict: Verdict, totals: Floats, slopes: Floats | None, spent: float
+) -> float:
+    """As `Verdict.growth`, for a run that has `spent` so many times the work which its figures needed."""
+    room = _EFFORT / spent - 1
+    if slopes is None or room <= 0.1:
+        return 0.0
+    return min(replace(verdict, error=_error(engine, totals, slopes)).growth(), room)
+
+
+def _error(engine: Engine, totals: Floats, slopes: Floats) -> float:
     """The widest half-width of the elasticities of the cost, the targets and the measures.
 
     It is relative to the figure's largest elasticity, or to one if none is as large.

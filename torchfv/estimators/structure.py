@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from torchfv.arrays import Bools, Floats
 from torchfv.engine.columns import COST
@@ -21,6 +22,16 @@ def influences(engine: Engine, columns: list[int]) -> list[int]:
     for counter in found:
         found += sorted(set(np.flatnonzero(direct[counter]).tolist()).difference(found))
     return found
+
+
+def upstream(engine: Engine, read: Bools) -> Bools:
+    """`[row, counter]`: the counters that are `read` in each row, and all that can have an effect on those."""
+    if not isinstance(engine.system, Network):
+        return np.ones_like(read)
+    direct = csr_array(engine.system.model.influences(_policy_reads(engine)), dtype=float)
+    while not np.array_equal(wider := read | (read @ direct > 0), read):
+        read = wider
+    return read
 
 
 def reads(engine: Engine, columns: list[int]) -> Bools:

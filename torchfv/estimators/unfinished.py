@@ -34,7 +34,8 @@ def unfinished(
 ) -> Estimate:
     """The `rough` totals of the burn-in or the scout may be biased, so they get no intervals."""
     warning = (settled and settled.warning) or (
-        f"The run stopped before its first round, so its values are rough. Raise {spent_budget(runtime)}."
+        "The run stopped before its first round, so its values are rough and may be orders of magnitude off; "
+        f"one that it has not seen is unknown and may be large. Raise {spent_budget(runtime)}."
     )
     totals = np.zeros_like(rough) if settled and settled.drifts else rough
     sample = settled.sample(runtime.rng) if settled else Sample.empty(len(engine.initial))

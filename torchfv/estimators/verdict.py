@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,7 +26,7 @@ _HEADROOM = 1.25
 """Aim past the precision, so that a run seldom stops just because its spread happens to look small."""
 _WIDER = 1.1
 """Replicas are skewed, and a run stops when they look close; both make Student's interval a little narrow."""
-_FINEST = 0.3
+FINEST = 0.3
 """No interval claims less than this share of the wanted error: a minor path to the cost that the score serves
 badly is missed by all replicas alike, so their spread does not show it."""
 
@@ -57,6 +58,16 @@ class Verdict:
     def doubting(self, doubt: str | None) -> Verdict:
         """With a doubt of the estimator's own, if it has one."""
         return replace(self, doubts=[*self.doubts, doubt]) if doubt else self
+
+    def allowing(self, shares: Floats, required: list[int]) -> Verdict:
+        """With room in each interval for a further share `[figure]` of its value, which was not estimated."""
+        intervals = [
+            one if not share else Interval(one.value, *sorted((near, far * (1 + share))))
+            for one, share in zip(self.intervals, shares.tolist(), strict=True)
+            for near, far in [sorted((one.low, one.high), key=abs)]
+        ]
+        error = max([self.error, *(intervals[figure].rel_error for figure in required)])
+        return replace(self, intervals=intervals, error=error)
 
     def round(self, number: int, last: bool) -> Round:
         cost = self.intervals[COST_RATE]
@@ -94,16 +105,19 @@ def spent_budget(runtime: Runtime) -> str:
     return "max_seconds" if runtime.seconds_left <= 0 else "max_events"
 
 
-def judge(engine: Engine, totals: Floats, least: Floats, rel_error: float, advice: str) -> Verdict:
+def judge(
+    engine: Engine, totals: Floats, least: Floats, rel_error: float, advice: str, empty: Collection[int] = ()
+) -> Verdict:
     """Judge the `totals` `[replica, column]`.
 
     Args:
         least: `[column]`, per unit time: what the scout says that the totals must come to.
         rel_error: the wanted half-width of the intervals, over their values.
         advice: a sentence on what to do about a doubt, given the estimator that is in use.
+        empty: the columns that are proved to be as good as zero.
     """
     goals, figures = Goals.of(engine), Figures.of(engine.columns, totals)
-    intervals = allow_for_unseen(engine, totals, figures.intervals(_WIDER, _FINEST * rel_error))
+    intervals = allow_for_unseen(engine, totals, figures.intervals(_WIDER, FINEST * rel_error))
     errors = np.array([interval.rel_error for interval in intervals])
     secondary = [figure for figure in figures.of_columns(goals.secondary) if figures.values[figure]]
     measures = list(range(len(intervals))[engine.columns.measure_figures])
@@ -115,7 +129,7 @@ def judge(engine: Engine, totals: Floats, least: Floats, rel_error: float, advic
     lacks = found * (1 + 2 * np.minimum(errors, 1.0)) < least  # by four standard errors
     # The scout's figure for the whole cost may be too rough to show that one of its parts is missing.
     missing = float(_prices(engine, len(lacks)) @ ((least - found) * lacks))
-    if missing > _FINEST * rel_error * found[COST_RATE]:
+    if missing > FINEST * rel_error * found[COST_RATE]:
         lacks[[COST_RATE, COST_PER_ARRIVAL]], least[COST_RATE] = (
             True,
             max(least[COST_RATE], found[COST_RATE] + missing),
@@ -124,14 +138,12 @@ def judge(engine: Engine, totals: Floats, least: Floats, rel_error: float, advic
     for figure in required:
         name = _name(engine, figure)
         if math.isnan(intervals[figure].value):
-            nowhere = "" if least[figure] else f"It may be impossible, or rarer than {RAREST:g}. "
-            doubts.append(
-                f"The run saw no event that adds to {name}, so it has no estimate. {nowhere}{advice}"
-            )
+            doubts.append(_unseen(name, figures.numerators[figure] in empty, advice))
         elif lacks[figure]:
             bound = abs(figures.values[figure]) * least[figure] / found[figure]
             doubts.append(
-                f"Exploration puts {name} above {bound:.2g}, so the estimate has missed part of it. {advice}"
+                f"The estimate has missed part of {name}: exploration puts it above {bound:.2g}, which is "
+                f"itself rough and may be orders of magnitude off. {advice}"
             )
         elif _lopsided(figures, figure, rel_error):
             doubts.append(f"The replicas disagree on {name}: one stands far above the rest. {advice}")
@@ -153,6 +165,15 @@ def judge(engine: Engine, totals: Floats, least: Floats, rel_error: float, advic
         bool(lacks[required].any()),
         list(dict.fromkeys(doubts)),
     )
+
+
+def _unseen(name: str, empty: bool, advice: str) -> str:
+    if empty:
+        return (
+            f"No state that the system can be in adds to {name}, so it has no estimate. It may be impossible, "
+            f"or else it is rarer than {RAREST:g}."
+        )
+    return f"The run saw no event that adds to {name}, so its value is unknown and may be large. {advice}"
 
 
 def _prices(engine: Engine, figures: int) -> Floats:

@@ -135,9 +135,6 @@ def run_line(code: Code, line: int, w: Floats, n: int) -> None:
     elif op == pg.MULTIPLY:
         for i in range(n):
             w[d, i] = p * w[a, i] * w[b, i]
-    elif op == pg.PRODUCT:
-        for i in range(n):
-            w[d, i] += w[a, i] * (p * w[a, i] + q * w[b, i])
     elif op == pg.FILL:
         for i in range(n):
             w[d, i] = p

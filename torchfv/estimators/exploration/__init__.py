@@ -12,43 +12,55 @@ import numpy as np
 from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.score import LoadFunction
-from torchfv.estimators.exploration.ensemble import run_ensemble
+from torchfv.estimators.exploration.ensemble import search_axes, search_cells
 from torchfv.estimators.exploration.findings import Findings
 from torchfv.estimators.exploration.frontier import push_frontier
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.structure import influences, moves
+from torchfv.model.simulator import noise_size
 from torchfv.runtime import Runtime
 
-__all__ = ["Findings", "explore"]
+__all__ = ["Findings", "explore", "solve"]
 
 _EVENT_SHARE = 0.25
 """Of the events that are left, so that a small budget still gives an estimate."""
 
 
-def explore(
-    engine: Engine, runtime: Runtime, chains: Floats, score: LoadFunction | None = None, effort: float = 1.0
-) -> Findings:
-    """Look for everything that adds to the cost, the targets and the blocking probabilities.
+def solve(engine: Engine, runtime: Runtime, chains: Floats) -> Findings | None:
+    """Find all that adds to the goals; None if the states that matter cannot be listed.
 
     Args:
         engine: the system under a fixed policy.
         runtime: gives the randomness and the budgets. If the time runs out, `BudgetSpent` is raised.
         chains: `[counter, chain]`, typical states.
-        score: a user's function that may lead to the cost. It becomes one more axis of the cells.
-        effort: a factor on the length of the search.
     """
-    goals, last_event = Goals.of(engine), runtime.events + _EVENT_SHARE * runtime.events_left
+    goals, last_event = Goals.of(engine), _last_event(runtime)
     counters = influences(engine, goals.columns)
     if not counters:  # No total depends on the state.
         nothing = np.zeros(engine.columns.size)
-        return Findings(nothing, nothing, (), chains[:, :0], 1.0, 1.0, [], exhaustive=True)
-    if moves(engine):
-        if found := push_frontier(engine, runtime, goals, counters, chains, last_event):
-            return found
-        needed = influences(engine, goals.required)
-        if 0 < len(needed) < len(counters) and (
-            found := push_frontier(engine, runtime, Goals(goals.required, []), needed, chains, last_event)
-        ):
-            rest = Goals([], goals.secondary)
-            return found.join(run_ensemble(engine, runtime, rest, chains, score, effort, last_event))
-    return run_ensemble(engine, runtime, goals, chains, score, effort, last_event)
+        return Findings(nothing, nothing, (), chains[:, :0], 1.0, 1.0, [], exhaustive=True, listed=True)
+    if not moves(engine):
+        countable = not (chains % 1).any() and not noise_size(engine.system)
+        found = search_cells(engine, runtime, goals, chains, last_event) if countable else None
+        return found if found and found.totals[goals.required].all() else None
+    if found := push_frontier(engine, runtime, goals, counters, chains, last_event):
+        return found
+    needed = influences(engine, goals.required)
+    if 0 < len(needed) < len(counters) and (
+        found := push_frontier(engine, runtime, Goals(goals.required, []), needed, chains, last_event)
+    ):
+        return found.join(search_axes(engine, runtime, Goals([], goals.secondary), chains, None, last_event))
+    return None
+
+
+def explore(engine: Engine, runtime: Runtime, chains: Floats, score: LoadFunction | None = None) -> Findings:
+    """`solve`, or failing that search single axes, among them a user's `score`.
+
+    This is the check for the methods that learn no value.
+    """
+    found = solve(engine, runtime, chains)
+    return found or search_axes(engine, runtime, Goals.of(engine), chains, score, _last_event(runtime))
+
+
+def _last_event(runtime: Runtime) -> float:
+    return runtime.events + _EVENT_SHARE * runtime.events_left

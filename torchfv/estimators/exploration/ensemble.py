@@ -51,7 +51,7 @@ _STEP_OVERHEAD, _PARTICLE_OVERHEAD, _JUMP_COST = 10_000, 3, {True: 1, False: 15}
 """What a step, a particle's step and a fast or slow jump cost besides, in the same units."""
 _RISEN, _STILL_RISING = 20.0, 0.01
 """A search goes on while over this share of the cells get that many times the weight of the epoch before.
-Up to as many again count as noise, if as many fall. It also goes on while it lacks what was found before."""
+Up to as many again count as noise, if as many fall."""
 _MOVES_PER_STEP, _COUNTERS_PER_JUMP = (0.3, 2.0), 4
 """Particles take as many jumps to a step as change the busiest axis between these many times. Within that,
 they take one for this many counters, since the cells of a wide network take long to find."""
@@ -63,45 +63,38 @@ class _Crowded(Exception):
     """The cells of the whole state are too many to hold particles in each."""
 
 
-def run_ensemble(
-    engine: Engine,
-    runtime: Runtime,
-    goals: Goals,
-    chains: Floats,
-    score: LoadFunction | None,
-    effort: float,
-    last_event: float,
-) -> Findings:
-    """Search a black box on cells of its whole state, if those are few enough.
+def search_cells(
+    engine: Engine, runtime: Runtime, goals: Goals, chains: Floats, last_event: float
+) -> Findings | None:
+    """Search a black box on cells of its whole state; None if those are too many."""
+    counters, grid, jumps = _layout(engine, runtime, goals, chains, None)
+    ensemble = _Ensemble(engine, runtime, goals, chains, jumps, last_event)
+    try:
+        return ensemble.search(grid.joint(len(counters)), _WORK, markov=True).findings(counters, runtime)
+    except _Crowded:
+        return None
 
-    Otherwise climb each axis alone, to learn along which the cost lies, and then pair those with the others.
-    """
+
+def search_axes(
+    engine: Engine, runtime: Runtime, goals: Goals, chains: Floats, score: LoadFunction | None, last_event: float
+) -> Findings:
+    """Climb each axis alone. That finds a cost which has one cause, and may fall short of others."""
+    counters, grid, jumps = _layout(engine, runtime, goals, chains, score)
+    ensemble, watched = _Ensemble(engine, runtime, goals, chains, jumps, last_event), _watched(engine, goals, grid)
+    epoch = ensemble.search(grid, _WORK if len(counters) == 1 else _WORK / 2, watched=watched)
+    return replace(epoch.findings(counters, runtime), unexplored=_chief_counter(grid, epoch.rising * watched))
+
+
+def _layout(
+    engine: Engine, runtime: Runtime, goals: Goals, chains: Floats, score: LoadFunction | None
+) -> tuple[list[int], Grid, float]:
+    """The counters that matter, their cells, and the jumps to a step."""
     counters = structure.influences(engine, goals.columns)
     after = engine.step(chains, runtime.seeds(1)[0]).states
     grid = Grid.around(structure.loads(engine), counters, score, chains, after)
     busiest = max((grid.positions(chains) != grid.positions(after)).mean(1).max(), 0.005)
-    jumps = float(np.clip(len(counters) / _COUNTERS_PER_JUMP, *np.divide(_MOVES_PER_STEP, busiest)))
-    work, steps = _WORK * effort, int(_FIRST_STEPS * effort)
-    if not structure.moves(engine):
-        try:
-            ensemble = _Ensemble(engine, runtime, goals, chains, jumps, last_event)
-            return ensemble.search(grid.joint(len(counters)), work, steps, markov=True).findings(
-                counters, runtime
-            )
-        except _Crowded:
-            pass
-    ensemble = _Ensemble(engine, runtime, goals, chains, jumps, last_event)
-    watched = _watched(engine, goals, grid)
-    singles = ensemble.search(grid, work if len(counters) == 1 else work / 2, steps, watched=watched)
-    unexplored = _chief_counter(grid, singles.rising * watched)
-    if len(counters) == 1:
-        return replace(singles.findings(counters, runtime), unexplored=unexplored)
-    anchors, bins = singles.anchors(), np.array([len(np.unique(row)) for row in singles.cells])
-    ensemble.margins[:] = _MARGIN  # A far higher cost would have shown along some axis by now.
-    pairs = ensemble.search(grid.paired(anchors, bins, singles.activity()), work, steps)
-    lost = (pairs.totals < singles.totals / _RISEN**2)[goals.required].any()
-    found, load = (singles if lost else pairs).findings(counters, runtime), grid.axes[anchors[0], :-1]
-    return replace(found, load=load if load.any() else None, unexplored=unexplored)
+    jumps = np.clip(len(counters) / _COUNTERS_PER_JUMP, *np.divide(_MOVES_PER_STEP, busiest))
+    return counters, grid, float(jumps)
 
 
 def _watched(engine: Engine, goals: Goals, grid: Grid) -> Bools:
@@ -127,18 +120,15 @@ class _Ensemble:
         self._jumps, self._floor, self._columns = max(int(jumps), 1), RAREST, [*goals.columns, TIME]
         self._stakes = structure.stakes(engine, goals.columns)
         unpriced = (np.array(goals.columns) == COST) & (not structure.moves(engine))
-        self._totals = np.zeros(engine.columns.size)
-        self.margins = np.where(unpriced, _UNPRICED_MARGIN, _MARGIN)
+        self._margins = np.where(unpriced, _UNPRICED_MARGIN, _MARGIN)
 
-    def search(
-        self, grid: Grid, work: float, steps: int, markov: bool = False, watched: Bools | bool = False
-    ) -> Epoch:
+    def search(self, grid: Grid, work: float, markov: bool = False, watched: Bools | bool = False) -> Epoch:
         """Run epochs of doubling length until the weights have stopped rising, and return the last.
 
         The `watched` projections may get overtime.
         """
-        runtime, numbers = self._runtime, Numbering(self._runtime)
-        totals, masses, least_work = self._totals, np.zeros(0), work - _OVERTIME * work
+        runtime, numbers, steps = self._runtime, Numbering(self._runtime), _FIRST_STEPS
+        totals, masses, least_work = np.zeros(self._engine.columns.size), np.zeros(0), work - _OVERTIME * work
         while True:
             before = runtime.events
             epoch = self._epoch(grid, numbers, Flows(len(self._columns), markov, runtime), steps, totals)
@@ -153,13 +143,12 @@ class _Ensemble:
             kept = now > 100 * self._floor
             risen = (masses == 0 if markov else now > _RISEN * masses)[kept].mean()
             noise = min((masses > _RISEN * now)[kept].mean(), _STILL_RISING) * (not markov)
-            steady = (epoch.totals <= _RISEN / 4 * totals) & (epoch.totals >= self._totals / _RISEN**2)
+            steady = epoch.totals <= _RISEN / 4 * totals
             settled = steady[self._goals.sought].all() and risen - noise <= _STILL_RISING
             work, totals, masses = work - cost, epoch.totals, now
             done = settled or work < 2 * cost
             overtime = (epoch.rising * watched).any() and work - cost > least_work
             if (done and not overtime) or runtime.events >= self._last_event:
-                self._totals = totals
                 return epoch
             steps *= 1 if done else 2
             del epoch  # Its particles would double the memory of the next.
@@ -201,7 +190,7 @@ class _Ensemble:
         )
         peaks = np.maximum(np.maximum(highest, -lowest)[:-1], self._stakes * means[-1])
         first = slice(len(self._goals.sought))
-        self._floor = floor(means[first], peaks[first], self.margins[first])
+        self._floor = floor(means[first], peaks[first], self._margins[first])
         # Slow modes would take long to get their weight, which the chain has at once (Bhatt et al. 2010).
         self._weights = self._weights * flows.corrections[homes]
         states, weights, cells, homes = map(np.hstack, zip(*snapshots, strict=True))

@@ -22,8 +22,6 @@ from torchfv.runtime import Runtime
 
 _TOO_HIGH = 4.0
 """The factor by which the lesser of the last two epochs' totals may be too high."""
-_MOST_ANCHORS = 4
-"""More would leave too few pairs for each."""
 
 
 @dataclass(frozen=True)
@@ -47,19 +45,6 @@ class Epoch:
     def _costs(self, columns: list[int]) -> Floats:
         """`[cell]`: what each home adds to the first of the goals, `columns`, each counted as a share."""
         return self.goals.prices(self.totals)[columns] @ self.flows.accruals[: len(columns)]
-
-    def activity(self) -> Floats:
-        """`[projection]`: how much of the way to the totals has its cells as the homes."""
-        amounts = self.weights * self.flows.importance(self._costs(self.goals.sought))[self.homes]
-        return (self.cells == self.homes) @ amounts
-
-    def anchors(self) -> list[int]:
-        """The axes on which the required totals are most unlikely, or the first ones if some is not found."""
-        amounts = self.weights * self._costs(self.goals.leading)[self.homes]
-        shares = (self.cells == self.homes) @ amounts
-        order = np.argsort(-shares, kind="stable")[:_MOST_ANCHORS]
-        found = self.totals[self.goals.required].all()
-        return [axis for axis in order.tolist() if not found or shares[axis] >= shares.max() / 20]
 
     def findings(self, counters: list[int], runtime: Runtime) -> Findings:
         flows, homes, weights, accruals = self.flows, self.homes, self.weights, self.flows.accruals[:-1]

@@ -41,13 +41,17 @@ class Findings:
     drivers: list[int]
     """The counters that stray furthest on the way to the required totals."""
     exhaustive: bool
-    """Whether the cells told apart all that matters, so that no fit could improve the score."""
-    load: Floats | None = None
-    """`[counter]`: the axis along which most of the cost lies, a plainer score to try beside the tables."""
+    """Whether the cells told apart all that matters, and their chain was solved."""
+    listed: bool = False
+    """Whether every state that matters was visited, so that a total which was not found is as good as zero."""
     trap: Floats | None = None
     """`[counter]`: a state that was met, if any, from which the way back takes longer than any run."""
     unexplored: int | None = None
     """A counter that a required total reads, if any was still rising fast when the search had to end."""
+
+    def empty(self, columns: list[int]) -> list[int]:
+        """Those of the required `columns` that are proved to be as good as zero."""
+        return [column for column in columns if self.listed and not self.totals[column]]
 
     def rough(self, plain: Floats) -> Floats:
         """The totals of `plain` chains, with the scout's where those are short or it saw every state."""
@@ -66,7 +70,8 @@ class Findings:
             self.scarcest,
             self.drivers,
             self.exhaustive,
-            trap=self.trap,
+            self.listed,
+            self.trap,
         )
 
 

@@ -177,6 +177,7 @@ class _Frontier:
             scarcest(accruals[: len(goals.required)], chain.occupancy),
             drivers(states, chain.occupancy, ahead, counters),
             exhaustive=chain.factorised,
+            listed=True,
         )
 
     def trap(self) -> Floats | None:

@@ -15,10 +15,8 @@ from torchfv.engine.score import LoadFunction, call_load
 
 _BINS_PER_DEVIATION = 16
 """Bins are as narrow as a step, unless that would put more than this many in a standard deviation."""
-_MOST_PAIRS = 32
-"""Every projection adds to the cost of each of the scout's steps and of each use of the score."""
-_MOST_CELLS = 16_000
-"""Of all pairs together. About half are too rare to keep, and the rest can hold four particles each."""
+_MOST_SUMMED = 32
+"""The sum of more counters is mostly noise, and gets no axis."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Grid:
         """One projection for each axis, with bins that suit the typical steps from `before` to `after`."""
         units = np.eye(len(before) + 1)
         inside = np.isin(np.arange(len(before)), counters)
-        total = [1.0 * inside] * (len(counters) <= _MOST_PAIRS)  # That of many is mostly noise.
+        total = [1.0 * inside] * (len(counters) <= _MOST_SUMMED)
         sums = [load for load in (*loads, *total) if np.count_nonzero(load) > 1 and not load[~inside].any()]
         distinct = {(load / load[load != 0][0] + 0.0).tobytes(): np.append(load, 0) for load in sums}
         axes = np.array([*[units[-1]] * (score is not None), *distinct.values(), *units[counters]])
@@ -55,32 +53,6 @@ class Grid:
     def joint(self, counters: int) -> Grid:
         """A single projection on the last axes, which are the `counters`."""
         return Grid(self.axes[-counters:], np.ones((1, counters), bool), None)
-
-    def paired(self, anchors: list[int], bins: Ints, activity: Floats) -> Grid:
-        """Pair each of the axes `anchors` with as many of the others as there is room for.
-
-        Where the axes' `bins` would make too many cells, the pairs get wider bins of the anchor. Among
-        many axes there is room for few pairs, and only those of most `activity` keep a projection too.
-        """
-        many = len(bins) > _MOST_PAIRS
-        most = _MOST_PAIRS // 8 if many else _MOST_PAIRS
-        pairs: list[tuple[int, int]] = []
-        for count, anchor in enumerate(anchors):
-            # Counters are listed by how directly they act, so neighbours tend to act on each other.
-            others = sorted(range(len(bins)), key=lambda axis: abs(axis - anchor))[1:]
-            others = [axis for axis in others if (axis, anchor) not in pairs]
-            pairs += [(anchor, axis) for axis in others[: (most - len(pairs)) // (len(anchors) - count)]]
-        wider = 2 ** math.ceil(math.log2(max(sum(bins[a] * bins[b] for a, b in pairs) / _MOST_CELLS, 1)))
-        axes = self.axes
-        if wider > 1:
-            axes = np.vstack([axes, axes[anchors] / wider])
-            pairs = [(len(bins) + anchors.index(anchor), axis) for anchor, axis in pairs]
-        alone = np.eye(len(axes), dtype=bool)
-        paired = np.array([alone[first] | alone[second] for first, second in pairs])
-        active = np.isin(np.arange(len(bins)), np.argsort(-activity, kind="stable")[:most])
-        single = ~paired.any(0) & np.pad(active | (not many), (0, len(axes) - len(bins)))
-        single |= np.isin(np.arange(len(axes)), anchors * (wider > 1))
-        return Grid(axes, np.vstack([paired, alone[single]]), self.score)
 
     def positions(self, states: Floats) -> Floats:
         """`[axis, particle]`."""

@@ -135,19 +135,18 @@ def directions(engine: Engine) -> list[Direction]:
     system, counters = engine.system, len(engine.initial)
     found = _network_directions(system.model, engine.policy) if isinstance(system, Network) else []
     load = getattr(system, "score", np.ones(counters))
-    return found or [Direction(Score.plain(load, counters))]
+    return found or [Direction(Score(load))]
 
 
 def _network_directions(model: Model, policy: nn.Module) -> list[Direction]:
-    along = partial(Score.plain, counters=len(model.counters))
     found = []
     for limit in model.limits:
         if len(rises := (demands := model.changes @ limit.weights)[demands > 0]):
-            found.append(Direction(along(limit.weights), limit.bound - rises.min() + 1))
-    found += [Direction(along(load.weights), load.bound) for load in model.target_loads]
+            found.append(Direction(Score(limit.weights), limit.bound - rises.min() + 1))
+    found += [Direction(Score(load.weights), load.bound) for load in model.target_loads]
     if not isinstance(policy, AcceptAll):
         sizes, room = blocking_sizes(model, policy), model.upper_bounds
         for counter in np.unique(model.choices.own_counters):
             if sizes[counter] < room[counter] or np.isinf(room[counter]):
-                found.append(Direction(along(np.eye(1, len(sizes), counter)[0]), sizes[counter] - 1))
+                found.append(Direction(Score(np.eye(1, len(sizes), counter)[0]), sizes[counter] - 1))
     return found

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from torchfv.errors import InputError, check_integer
+from torchfv.estimators.guidance import Guidance, check_score
 
 if TYPE_CHECKING:
     from torchfv.engine.interface import Engine
     from torchfv.engine.score import LoadFunction
-    from torchfv.estimators.ladder.guidance import Guidance
     from torchfv.results import Estimate
     from torchfv.runtime import Runtime, State
 
@@ -21,12 +21,13 @@ class Ladder:
     """Multilevel splitting in steady state, along a score that it finds by exploring.
 
     It stacks the Fleming-Viot systems of Mastropietro et al. (2023) on nested absorption sets, and picks its
-    own levels, particle counts and burn-in. Where plain chains do better, it runs those.
+    own levels, particle counts and burn-in. Where plain chains do better, it runs those. A system whose
+    states are too many to list is handed to `Guided`.
 
     Args:
         score: weights by counter name, or a function from states `[batch, counter]` to `[batch]`, that grows
-            towards the costly states. It is tried beside the score that exploration finds.
-        fit_score: whether trial climbs may improve the score. If false, a given score is used as it is.
+            towards the costly states. It helps where the states cannot be listed.
+        fit_score: whether the run may find a better guide. If false, a given score is climbed as it is.
         max_burn_in: the longest window, in steps, over which chains may take to agree.
     """
 
@@ -35,10 +36,7 @@ class Ladder:
     max_burn_in: int | None = None
 
     def __post_init__(self) -> None:
-        if not (self.score is None or isinstance(self.score, Mapping) or callable(self.score)):
-            raise InputError(
-                f"estimator.score: must be weights by counter or a function, got {self.score!r:.60}"
-            )
+        check_score(self.score)
         if not isinstance(self.fit_score, bool):
             raise InputError(f"estimator.fit_score: must be true or false, got {self.fit_score!r:.60}")
         if self.max_burn_in is not None:
@@ -63,15 +61,8 @@ class Ladder:
     def _guided(self, engine: Engine, runtime: Runtime) -> tuple[Engine, Guidance]:
         """An engine that can compute the user's score, and that score."""
         from torchfv.engine.factory import make_engine
-        from torchfv.engine.score import Score, on_device
-        from torchfv.estimators.ladder.guidance import Guidance
 
-        if callable(self.score) and engine.compiled:
+        guidance = Guidance.of(engine, runtime, self.score, self.fit_score)
+        if guidance.function and not guidance.explores and engine.compiled:
             engine = make_engine(engine.system, engine.policy, runtime, calls_python=True)
-        guidance = Guidance.of(engine, self.score, self.fit_score)
-        if guidance.function:
-            function = on_device(guidance.function, runtime.device)
-            guidance = replace(guidance, load=function)
-            # A faulty score is refused even where the scout's serves so well that it is never used.
-            Score.plain(function, len(engine.initial)).loads(engine.initial[:, None].repeat(2, axis=1))
         return engine, guidance

@@ -17,18 +17,6 @@ from torchfv.estimators.sample import Sample
 from torchfv.resampling import thin
 from torchfv.runtime import BudgetSpent, Runtime
 
-_LINEAGE_POINTS = 128
-"""Of each rung of each replica: some thousands a rung for a fit, in a few megabytes."""
-
-
-@dataclass(frozen=True)
-class Generation:
-    """A sample of a rung's starts, with their flows per step and their shares of the climb's value."""
-
-    states: Floats
-    weights: Floats
-    shares: Floats
-
 
 @dataclass(frozen=True)
 class Climb:
@@ -44,8 +32,6 @@ class Climb:
     sample: Sample
     shares: Floats
     """`[chain]`: the share of the climb's value that descends from each plain chain."""
-    lineage: list[Generation]
-    """From the first rung up, if it was asked for."""
     unfinished: bool
 
     @property
@@ -58,7 +44,6 @@ class _Stage:
     """What is kept of a rung once it has run: little, since a replica holds all its rungs at once."""
 
     size: int
-    starts: Particles | None
     sources: Ints
     values: Floats
     """Of the sampled visits that have any: the starts from which they descend, and their values."""
@@ -69,12 +54,9 @@ class _Stage:
 class _Ascent:
     """A replica on its way up."""
 
-    def __init__(
-        self, chains: Particles, seed: int, rungs: int, columns: int, keep: int, lineage: bool
-    ) -> None:
-        self.starts, self.keep, self.lineage = chains, keep, lineage
-        self.rng = np.random.default_rng(seed)
-        self.seeds: list[int] = self.rng.integers(2**63, size=rungs).tolist()
+    def __init__(self, chains: Particles, seed: int, rungs: int, columns: int, keep: int) -> None:
+        self.starts, self.keep = chains, keep
+        self.seeds: list[int] = np.random.default_rng(seed).integers(2**63, size=rungs).tolist()
         self.by_rung, self.flows, self.events = np.zeros((rungs, columns)), np.zeros(rungs), np.zeros(rungs)
         self.stages: list[_Stage] = []
         self.kept: list[Floats] = []
@@ -84,9 +66,8 @@ class _Ascent:
         level, starts = len(self.stages), self.starts
         self.starts, children = next_starts(starts, trace, ceiling, base=not level)
         valued = trace.values != 0
-        kept = replace(starts, rows=starts.rows.astype(np.float32)) if self.lineage else None
         values = _merged(trace.visits.origins[valued], np.abs(trace.values[valued]), len(starts))
-        self.stages.append(_Stage(len(starts), kept, *values, children))
+        self.stages.append(_Stage(len(starts), *values, children))
         self.by_rung[level], self.flows[level], self.events[level] = (
             trace.totals,
             starts.weights.sum(),
@@ -97,40 +78,24 @@ class _Ascent:
 
     def finish(self, steps: int) -> Climb:
         """`steps` are those of all the plain chains together."""
-        shares, *above = self._shares()
-        pairs = zip(self.stages[1:], above, strict=False)
         return Climb(
             by_rung=self.by_rung / steps,
             flows=np.r_[1.0, self.flows[1:] / steps],
             events=self.events,
             chains=self.ends[0].states,
             sample=Sample(np.concatenate(self.kept, axis=1)).per_unit_time(self.by_rung[:, TIME].sum()),
-            shares=shares,
-            lineage=[self._generation(stage.starts, part, steps) for stage, part in pairs if stage.starts],
+            shares=self._shares(),
             unfinished=any(len(ends) for ends in self.ends[1:]),
         )
 
-    def _shares(self) -> list[Floats]:
-        """Pass the values back down the ladder, and return those of the chains and of any starts kept."""
-        total, top = sum(stage.values.sum() for stage in self.stages), self.stages[-1]
-        sources, values, shares = np.zeros(0, np.int64), np.zeros(0), []
+    def _shares(self) -> Floats:
+        """Pass the values back down the ladder to the chains."""
+        total = sum(stage.values.sum() for stage in self.stages)
+        sources, values = np.zeros(0, np.int64), np.zeros(0)
         for stage in reversed(self.stages):
             sources = np.concatenate([stage.children[sources], stage.sources])
             sources, values = _merged(sources, np.concatenate([values, stage.values / total]), stage.size)
-            if not total and stage is top and stage.starts:  # It died out, but shows the way up.
-                sources, values = np.arange(stage.size), stage.starts.weights / stage.starts.weights.sum()
-            if stage.starts or stage is self.stages[0]:
-                shares.append(np.bincount(sources, values, stage.size).astype(float))
-        return shares[::-1]
-
-    def _generation(self, starts: Particles, shares: Floats, steps: int) -> Generation:
-        priorities = starts.weights / starts.weights.sum() + shares / (shares.sum() or 1.0)
-        kept, chances = thin(priorities, _LINEAGE_POINTS, self.rng)
-        return Generation(
-            starts.states[:, kept].astype(float),
-            starts.weights[kept] / chances / steps,
-            shares[kept] / chances,
-        )
+        return np.bincount(sources, values, self.stages[0].size).astype(float)
 
 
 def climb(
@@ -141,7 +106,6 @@ def climb(
     replicas: Sequence[Particles],
     prices: Floats | None,
     keep: int,
-    lineage: bool = False,
 ) -> list[Climb]:
     """Let every replica climb once. Raises `BudgetSpent` if the time runs out.
 
@@ -149,12 +113,11 @@ def climb(
         replicas: the plain chains of each.
         prices: `[column]`, by which the totals add up to the value whose ancestors are traced.
         keep: about how many visits to keep from each rung.
-        lineage: whether to keep samples of each rung's starts, for fitting a score.
     """
     bands = [plan.band(rung, prices) for rung in plan.rungs]
 
     def work(batch: Sequence[tuple[Particles, int]]) -> list[Climb]:
-        ascents = [_Ascent(*replica, len(bands), engine.columns.size, keep, lineage) for replica in batch]
+        ascents = [_Ascent(*replica, len(bands), engine.columns.size, keep) for replica in batch]
         for level, rung in enumerate(plan.rungs):
             alive = [ascent for ascent in ascents if len(ascent.starts)]
             if not alive or (level and runtime.alarm[0]):

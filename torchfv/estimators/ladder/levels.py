@@ -59,8 +59,6 @@ class Levels:
     plan: Plan
     totals: Floats
     """`[column]`: rough values per unit time."""
-    masses: Floats
-    """`[rung]`: the probability of being on or above each."""
 
 
 def place_levels(
@@ -101,8 +99,7 @@ def place_levels(
     ):  # A shorter base would hardly move from its starts.
         rungs[0] = rungs[0]._replace(boost=max(rungs[0].boost, rungs[1].boost))
     totals /= totals[:, TIME].sum() or 1.0
-    masses = np.maximum(np.cumsum(totals[::-1, TIME])[::-1], RAREST)
-    return Levels(Plan(replace(score, landmarks=np.hstack(landmarks)), tuple(rungs)), totals.sum(0), masses)
+    return Levels(Plan(replace(score, landmarks=np.hstack(landmarks)), tuple(rungs)), totals.sum(0))
 
 
 def _try_rung(

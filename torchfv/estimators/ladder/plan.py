@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfv.arrays import Floats, Ints
+from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.score import LoadFunction, Score, Table
 from torchfv.engine.walk import Band, Particles, Walk
@@ -46,11 +46,6 @@ class Plan:
         """The events of a climb, as a multiple of `Effort.events`."""
         return sum(rung.boost for rung in self.rungs)
 
-    def levels(self, states: Floats) -> Ints:
-        """The rung in whose band each state lies."""
-        assert self.score is not None
-        return np.searchsorted([rung.ceiling for rung in self.rungs], self.score(states), side="right")
-
     def band(self, rung: Rung, prices: Floats | None = None) -> Band:
         # Without bounds the score has no use, and the backends need not compute it.
         score = None if rung.floor == -math.inf and rung.ceiling == math.inf else self.score
@@ -70,7 +65,6 @@ def score_state(score: Score) -> State:
     load = None if callable(score.load) else score.load
     return {
         "load": load,
-        "coefficients": score.coefficients,
         "landmarks": score.landmarks,
         "tables": [vars(table) for table in score.tables],
     }
@@ -81,7 +75,7 @@ def score_from(state: State, function: LoadFunction | None) -> Score:
     load = function if state["load"] is None else state["load"]
     assert load is not None
     tables = tuple(Table(**table) for table in state["tables"])
-    return Score(load, state["coefficients"], tables, state.get("landmarks"))
+    return Score(load, tables, state["landmarks"])
 
 
 @dataclass(frozen=True)

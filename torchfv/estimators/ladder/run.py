@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,18 +12,18 @@ from torchfv.arrays import Floats
 from torchfv.engine.blas import one_blas_thread
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Particles, Walk
-from torchfv.estimators.burn_in import CHAINS, Settled, settle, walk_plainly
-from torchfv.estimators.exploration import explore
+from torchfv.estimators.burn_in import Settled, settle, walk_plainly
+from torchfv.estimators.exploration import explore, solve
 from torchfv.estimators.figures import summarise
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.ladder.balance import balanced
 from torchfv.estimators.ladder.climb import climb
-from torchfv.estimators.ladder.guidance import Guidance
+from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.ladder.pilot import Pilot
 from torchfv.estimators.ladder.plan import Effort, Plan
 from torchfv.estimators.ladder.tally import Tally
 from torchfv.estimators.rounds import Round, run_rounds
-from torchfv.estimators.sensitivity import sensitivities, sensitivity_error
+from torchfv.estimators.sensitivity import sensitivities, sensitivity_growth
 from torchfv.estimators.structure import counter_names
 from torchfv.estimators.unfinished import trapped, unfinished
 from torchfv.estimators.verdict import Verdict, judge, unexplored_doubt
@@ -44,14 +45,10 @@ _ROUND_SPAN = 4.0
 """But a round may be this many times the smallest: in a slow system that one mostly waits for stragglers."""
 _SECONDARY_EFFORT = 2.0
 """Probabilities that are not required get at most this many times the events that the required ones took."""
-_SENSITIVITY_EFFORT = 10.0
-"""The same for sensitivities, which take several times as many as the figures themselves."""
 _MOST_COPIES = 16
 """Of each chain, in a round with marks. It bounds the memory."""
 _MARKED_VISITS = 2**16
 """Sampled in a climb with marks, over all its rungs. Sensitivities come from that sample alone."""
-_RETRIES, _RETRY_EFFORT = 2, 4.0
-"""An estimate that falls short of the scout's figure starts again after a search this many times as long."""
 _FEWEST_VISITS = 300
 """To the costly states. They come in clusters, so with fewer the replicas may all have missed them."""
 _PATIENCE = 8
@@ -62,15 +59,22 @@ _PATIENCE = 8
 def estimate(
     engine: Engine, runtime: Runtime, rel_error: float, guidance: Guidance | None, max_burn_in: int | None
 ) -> Estimate:
-    """Burn in, explore, plan a ladder and climb it. Without `guidance`, run plain chains in its place."""
-    run = _Run(engine, runtime, rel_error, guidance, max_burn_in)
-    if saved := runtime.restore(_NAME):
-        run.resume(saved)
-    else:
+    """Burn in, explore, plan a ladder and climb it. Without `guidance`, run plain chains in its place.
+
+    If the scout cannot solve the system, or the ladder falls short of its figure, a learned value takes over.
+    """
+    run, saved = _Run(engine, runtime, rel_error, guidance, max_burn_in), runtime.restore(_NAME)
+    if not saved:
         runtime.observer.progress(_NAME, 0, 0.0, {})
-        if not run.start():
-            return run.report()
-    run_rounds(run, runtime, _NAME)
+        run.start()
+    elif "plan" in saved:
+        run.resume(saved)
+    if run.now.upcoming:
+        run_rounds(run, runtime, _NAME)
+    if guidance and (run.unsolved or (saved and "teacher" in saved)):
+        from torchfv.estimators.guided import run as guided
+
+        return guided.estimate(engine, runtime, rel_error, guidance, max_burn_in, run.settled, run.now.least)
     return run.report()
 
 
@@ -80,9 +84,9 @@ class _Progress:
 
     rough: Floats
     """`[column]`: the best totals that are known without a round."""
+    least: Floats
     chains: Floats = field(default_factory=lambda: np.zeros(0))  # [replica, counter, chain]
     window: int = 0
-    least: Floats = field(default_factory=lambda: np.zeros(0))
     scarcest: float = 1.0
     prices: Floats = field(default_factory=lambda: np.zeros(0))
     drivers: list[int] = field(default_factory=list)
@@ -93,7 +97,7 @@ class _Progress:
     sufficient: float = math.inf
     """The events with which the required figures had converged."""
     rounds: int = 0
-    retries: int = 0
+    empty: list[int] = field(default_factory=list)
     unexplored: int | None = None
 
 
@@ -108,34 +112,37 @@ class _Run:
     ) -> None:
         self.engine, self.runtime, self.rel_error = engine, runtime, rel_error
         self.guidance, self.max_burn_in = guidance, max_burn_in
-        self.plan, self.now = Plan(), _Progress(np.zeros(engine.columns.size))
+        self.plan, self.now = Plan(), _Progress(*np.zeros((2, engine.columns.size)))
         self.tally = Tally(np.zeros((_REPLICAS, engine.columns.size)))
         self.settled: Settled | None = None
+        self.unsolved = False
 
-    def start(self) -> bool:
-        """Do all that comes before the first round, and say whether there is to be one."""
+    def start(self) -> None:
+        """Do all that comes before the first round, if there is to be one."""
         self.settled = settle(self.engine, self.runtime, self.max_burn_in)
         self.now.rough = self.settled.totals
-        try:
+        with suppress(BudgetSpent):
             if not self.settled.warning:
                 self._prepare(self.settled)
             elif self.guidance and not self.settled.drifts and not self.runtime.exhausted:
                 self.now.rough = explore(self.engine, self.runtime, self.settled.chains).rough(self.now.rough)
-        except BudgetSpent:
-            return False
-        return not self.settled.warning
 
     def _prepare(self, settled: Settled) -> None:
         engine, runtime, now, guidance = self.engine, self.runtime, self.now, self.guidance
-        function = guidance.function if guidance else None
-        findings = explore(engine, runtime, settled.chains, function, _RETRY_EFFORT**now.retries)
+        if guidance and guidance.explores:
+            findings = solve(engine, runtime, settled.chains)
+        else:
+            findings = explore(engine, runtime, settled.chains, guidance and guidance.function)
+        if findings is None:
+            self.unsolved = True
+            return
         now.rough, now.drivers = findings.rough(now.rough), findings.drivers
-        if findings.trap is not None and not now.retries:
+        if findings.trap is not None:
             self.settled = trapped(engine, settled, findings.trap)
             return
-        pilot = Pilot(engine, runtime, settled, findings, self.rel_error)
-        self.plan, now.smallest = pilot.plan(guidance, now.retries > 0) if guidance else pilot.plain()
-        self.tally = Tally(np.zeros_like(self.tally.totals))
+        pilot = Pilot(engine, runtime, settled, findings)
+        self.plan, now.smallest = pilot.plan(guidance, self.rel_error) if guidance else pilot.plain()
+        now.empty = findings.empty(pilot.goals.required)
         each = int(np.clip(runtime.events_left / (8 * _REPLICAS), 1, engine.chains))
         now.chains, now.window = settled.deal(_REPLICAS, each, runtime.rng), settled.steps
         now.least, now.scarcest, now.unexplored = findings.least, findings.scarcest, findings.unexplored
@@ -150,16 +157,12 @@ class _Run:
 
     def advance(self) -> Round:
         now = self.now
-        if not now.upcoming:
-            now.retries += 1
-            typical = np.hstack(list(now.chains[:, :, : CHAINS // _REPLICAS])), now.window
-            self._prepare(settle(self.engine, self.runtime, self.max_burn_in, typical))
         self._climb()
         now.rounds += 1
         verdict = self._judge()
-        if verdict.lacking and verdict.error < math.inf and self._may_retry(verdict):
-            now.upcoming = 0.0
-            return verdict.round(now.rounds, last=False)
+        if verdict.lacking and verdict.error < math.inf and self._may_hand_over(verdict):
+            self.unsolved = True
+            return verdict.round(now.rounds, last=True)
         growth = self._growth(verdict)
         most = max(_ROUND_EVENTS[self.engine.fast] / (_REPLICAS * self.plan.size), _ROUND_SPAN * now.smallest)
         if self.tally.slopes is not None:  # The sample of a round is bounded, so only more rounds add to it.
@@ -167,12 +170,11 @@ class _Run:
         now.upcoming = max(min(min(growth, _MOST_GROWTH) * self.tally.events, most), now.smallest)
         return verdict.round(now.rounds, last=not growth)
 
-    def _may_retry(self, verdict: Verdict) -> bool:
+    def _may_hand_over(self, verdict: Verdict) -> bool:
         """Only once the shortfall cannot be put down to a first, small round."""
         settled = verdict.error <= self.rel_error or self.tally.events > _MOST_GROWTH * self.now.smallest
-        return (
-            settled and self.now.retries < _RETRIES and self.guidance is not None and self.guidance.explores
-        )
+        explores = self.guidance is not None and self.guidance.explores
+        return settled and explores and not self.runtime.exhausted
 
     def _growth(self, verdict: Verdict) -> float:
         """The next round as a multiple of all earlier ones, or zero if it would be of no use."""
@@ -190,19 +192,13 @@ class _Run:
             now.sufficient = min(now.sufficient, events)
             room = _SECONDARY_EFFORT * now.sufficient / events - 1
             growth = min(verdict.growth(secondary=True), room) if room > _LEAST_GROWTH / 2 else 0.0
-            return max(growth, self._sensitivity_growth(verdict))
-        # What neither the scout nor a ladder can reach, or what a precise run still lacks, will not turn up.
-        unseen = verdict.error == math.inf and self.guidance is not None and not verdict.lacking
-        hopeless = unseen or (verdict.lacking and verdict.error <= self.rel_error / 2)
+            spent = events / now.sufficient
+            return max(growth, sensitivity_growth(self.engine, verdict, self.tally.totals, self.tally.slopes, spent))
+        # What cannot be reached, or what a precise run still lacks, will not turn up.
+        unseen = [column for column in Goals.of(self.engine).required if not self.tally.totals[:, column].any()]
+        futile = set(unseen) <= set(now.empty) or (self.guidance is not None and self.runtime.endless)
+        hopeless = verdict.error <= self.rel_error / 2 if verdict.lacking else verdict.error == math.inf and futile
         return 0.0 if hopeless and events > _MOST_GROWTH * now.smallest else verdict.growth()
-
-    def _sensitivity_growth(self, verdict: Verdict) -> float:
-        tally = self.tally
-        room = _SENSITIVITY_EFFORT * self.now.sufficient / tally.events - 1
-        if tally.slopes is None or room <= 0.1:
-            return 0.0
-        error = sensitivity_error(self.engine, tally.totals, tally.slopes)
-        return min(replace(verdict, error=error).growth(), room)
 
     def _climb(self) -> None:
         engine, runtime, now = self.engine, self.runtime, self.now
@@ -232,7 +228,7 @@ class _Run:
 
     def _judge(self) -> Verdict:
         advice = self.guidance.advice if self.guidance else "Use estimator=ladder, or raise the budget."
-        verdict = judge(self.engine, self.tally.totals, self.now.least, self.rel_error, advice)
+        verdict = judge(self.engine, self.tally.totals, self.now.least, self.rel_error, advice, self.now.empty)
         if len(self.plan.rungs) > 1:
             return verdict.doubting(self.tally.doubt(verdict.error, advice))
         if verdict.doubts or _REPLICAS * self.tally.events * self.now.scarcest >= _FEWEST_VISITS:

@@ -1,7 +1,7 @@
 """How likely a target is to be met by a horizon, and how long it takes to meet it.
 
-`passage` restarts a system at its target, which turns a mean time into a stationary rate. `paths` and
-`rounds` simulate a span of time with splitting. `hazard` joins the two for a long horizon, and `search` picks
+`passage` restarts a system at its target, which turns a mean time into a stationary rate. Plain `paths`, or
+guided particles, simulate a span of time. `hazard` joins the two for a long horizon, and `search` picks
 the way.
 """
 

@@ -15,8 +15,8 @@ from itertools import product
 import numpy as np
 
 from torchfv.arrays import Floats
-from torchfv.estimators.reach.paths import POINTS, even_times
-from torchfv.estimators.reach.rounds import PathRounds
+from torchfv.estimators.guided.particles import POINTS
+from torchfv.estimators.reach.hits import Hits
 from torchfv.results import Interval
 
 RESTARTS = (1, 2)
@@ -28,20 +28,20 @@ _AGREEMENT = 1.5
 """Two estimates agree within this many of their joint half-widths: three standard errors."""
 
 
-def extrapolated(rounds: PathRounds, waits: Sequence[Interval], horizon: float) -> Floats | None:
-    """Return `[time or value or low or high, point]`, or None if the late hits of `rounds` gainsay it.
+def extrapolated(seen: Hits, waits: Sequence[Interval], horizon: float) -> Floats | None:
+    """Return `[time or value or low or high, point]`, or None if the late hits that were `seen` gainsay it.
 
     Args:
         waits: the mean time between hits, for each of `RESTARTS`.
     """
-    span, hits, curve = rounds.tally.span, rounds.tally.hits.sum(0), rounds.curve()
+    span, hits, curve = seen.span, seen.weights.sum(0), seen.curve()
     early, times = curve[:, -1], np.linspace(span, horizon, POINTS + 1)[1:]
 
     def onward(so_far: float, hazard: float) -> Floats:
         return so_far - (1 - so_far) * np.expm1(-hazard * (times - span))
 
     def implied(rate: float, so_far: float, wait: float) -> Floats:
-        discount = hits @ np.exp(-rate * (even_times(span) - span / POINTS / 2)) / hits.sum()
+        discount = hits @ np.exp(-rate * (seen.times - span / POINTS / 2)) / hits.sum()
         # The chance that the target comes before a restart, given that neither has come within the span.
         later = (1 / (1 + rate * wait) - so_far * discount) / max(
             (1 - so_far) * math.exp(-rate * span), 1e-12
@@ -56,14 +56,14 @@ def extrapolated(rounds: PathRounds, waits: Sequence[Interval], horizon: float) 
     )
     corners = np.vstack([*corners, corners[1] + _BEYOND * (second - first)]).clip(early[1], 1)
     rest = np.array([(first + second) / 2, corners.min(0), corners.max(0)])
-    late = rounds.curve(POINTS // 2)[:, -1]
+    late = seen.curve(POINTS // 2)[:, -1]
     hazards = late / max(1 - early[0] + late[0] / 2, 1e-12) / (span / 2)
     own = Interval(*(onward(*pair)[-1] for pair in zip(early, hazards, strict=True)))
     found = Interval(*rest[:, -1])
     # Paths that nearly all hit early, or never, say nothing of the hazard; `own` is then NaN, or wide.
     if Interval(*late).rel_error < 0.5 and not _agree(own, found):
         return None
-    return np.hstack([np.vstack([even_times(span), curve]), np.vstack([times, rest])])
+    return np.hstack([np.vstack([seen.times, curve]), np.vstack([times, rest])])
 
 
 def _agree(first: Interval, second: Interval) -> bool:

@@ -18,7 +18,7 @@ from torchfv.model import expression as ex
 from torchfv.model.network import Network
 from torchfv.model.parts import Event, Target, Transition
 from torchfv.model.search import closed_classes, explore
-from torchfv.model.simulator import checked_step, initial_states
+from torchfv.model.simulator import checked_step, initial_states, noise_size
 from torchfv.model.trees import Evaluator
 from torchfv.policies.call import acceptance
 
@@ -82,6 +82,10 @@ class NetworkPassage:
             restarted = replace(restarted, events=(Event("any"),), transitions=merged)
         return Network.from_reader(lambda _: restarted)
 
+    def watched(self) -> Network:
+        """A system that has a cost once it is in the target."""
+        return self.restarted(0)
+
     def hits(self, step: Step) -> Bools:
         """`[particle]`: whether `step` of the restarted network has entered the target."""
         return self._holds(step.states)[0] > 0
@@ -118,6 +122,10 @@ class SimulatorPassage:
         """The simulator that restarts from the target at a cost of 1, and from elsewhere at `rate`."""
         return _Restarted(self._simulator, self._holds, rate)
 
+    def watched(self) -> Any:
+        """A system that has a cost as it meets the target, and shows the state that it has come to."""
+        return _Restarted(self._simulator, self._holds, None)
+
     def hits(self, step: Step) -> Bools:
         """`[particle]`: whether `step` of the restarted simulator has met the target."""
         return step.totals[COST] > 0
@@ -131,16 +139,30 @@ Passage = NetworkPassage | SimulatorPassage
 
 
 class _Restarted:
-    def __init__(self, simulator: Any, holds: Callable[..., Tensor] | None, rate: float) -> None:
+    """It leaves a target by a step that takes no time, so that the states in it can be seen.
+
+    Without a `rate` it never restarts.
+    """
+
+    def __init__(self, simulator: Any, holds: Callable[..., Tensor] | None, rate: float | None) -> None:
         self._simulator, self._holds, self._rate = simulator, holds, rate
-        self._start = initial_states(simulator, 1)
+        self._start, self._normals = initial_states(simulator, 1), noise_size(simulator)
+        self.noise_size = self._normals + bool(rate) if self._normals else None
         for name in ("num_actions", "initial_state", "observe", "score"):
             if hasattr(simulator, name):
                 setattr(self, name, getattr(simulator, name))
 
-    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
-        after, cost, time = checked_step(self._simulator, states, actions, generator)
-        hit = self._holds(after).bool() if self._holds else cost > 0
-        marks = torch.rand(len(states), generator=generator, dtype=states.dtype, device=states.device)
-        again = hit | (marks < -torch.expm1(-self._rate * time))
-        return torch.where(again[:, None], self._start.to(after), after), hit.to(time), time
+    def step(self, states: Tensor, actions: Tensor, source: torch.Generator | Tensor) -> tuple[Tensor, ...]:
+        start, holds = self._start.to(states), self._holds
+        leaving = holds(states.detach()).bool() if holds else torch.zeros_like(actions, dtype=torch.bool)
+        own = source[:, : self._normals] if isinstance(source, Tensor) else source
+        after, cost, time = checked_step(self._simulator, torch.where(leaving[:, None], start, states), actions, own)
+        hit, time = (holds(after.detach()).bool() if holds else cost > 0) & ~leaving, time * ~leaving
+        again = leaving if holds or self._rate is None else hit
+        if self._rate:
+            if isinstance(source, Tensor):
+                marks = torch.special.ndtr(source[:, -1])
+            else:
+                marks = torch.rand(len(states), generator=source, dtype=states.dtype, device=states.device)
+            again = again | (marks < -torch.expm1(-self._rate * time))
+        return torch.where(again[:, None], start, after), hit.to(time), time

@@ -11,20 +11,22 @@ import numpy as np
 from torch import nn
 
 from torchfv.arrays import Floats
+from torchfv.engine.blas import one_thread
 from torchfv.engine.factory import make_engine
 from torchfv.errors import InputError
 from torchfv.estimators import Estimator
-from torchfv.estimators.burn_in import CHAINS
-from torchfv.estimators.exploration import explore
 from torchfv.estimators.figures import COST_RATE, half_widths
+from torchfv.estimators.guidance import Guidance
+from torchfv.estimators.guided import Guided
+from torchfv.estimators.guided.run import Run
+from torchfv.estimators.guided.teacher import Teacher
 from torchfv.estimators.ladder import Ladder
-from torchfv.estimators.ladder.guidance import Guidance
 from torchfv.estimators.reach.hazard import RESTARTS, extrapolated
+from torchfv.estimators.reach.hits import Hits
 from torchfv.estimators.reach.passage import Passage
-from torchfv.estimators.reach.paths import Paths, even_times
-from torchfv.estimators.reach.rounds import PathRounds, Tally
+from torchfv.estimators.reach.paths import PathRounds, Paths
 from torchfv.estimators.rounds import run_rounds
-from torchfv.estimators.verdict import spent_budget
+from torchfv.estimators.verdict import Verdict, spent_budget
 from torchfv.results import Interval
 from torchfv.runtime import BudgetSpent, Runtime
 
@@ -34,8 +36,9 @@ _PROBE_PATHS, _PROBE_STEPS = 256, 512
 _LONGER = 4.0
 """The factor by which the simulated span grows while the system has not settled. A horizon of fewer spans
 than this is quicker to simulate than to extrapolate to."""
-_SCOUT_RESTARTS = 4.0
-"""The scout's system restarts this often in a span, so that its score favours the quick paths."""
+_COMMON, _TYPICAL = 8, 2048
+"""With so many hits among the probe's paths, plain paths answer sooner than a value could be learned. The
+second is how many of their states a value starts from."""
 _ROUGHEST_SPAN = 0.2
 """The relative error of a span that adds little to the answer: enough to draw it, and to check the hazard."""
 _SEEN_CYCLES = 300
@@ -78,11 +81,11 @@ class Search:
     def answer(self, horizon: float | None) -> Answer:
         """The probability of meeting the target by `horizon`, or without one the mean time to it."""
         self._stages, self._rough = self.runtime.restore(_SAVED) or {}, Interval()
-        self._engine = make_engine(self.passage.restarted(0), self.policy, self.runtime)
+        self._engine = make_engine(self.passage.watched(), self.policy, self.runtime)
         try:
             return self._mean_time() if horizon is None else self._probability(horizon)
         except BudgetSpent:
-            cut = f"The run stopped before it had an interval for target {self.name!r}."
+            cut = f"The run stopped before it had an interval for target {self.name!r}, so its value is unknown, and any rough one may be orders of magnitude off."
             return Answer(self._rough, [f"{cut} Raise {spent_budget(self.runtime)}."])
         finally:
             self.runtime.forget(_SAVED)
@@ -120,24 +123,21 @@ class Search:
         if self.passage.met_at_start or self.passage.search()[1]:
             sure = float(self.passage.met_at_start)
             return Answer(Interval(sure, sure, sure), curve=np.array([[0, horizon], *[[sure, sure]] * 3]))
-        clocks, _, states, steps = self._probe(horizon)
+        clocks, _, _, steps = self._probe(horizon)
         # If nearly all paths have ended, the rest will too, and the horizon costs no more than they do.
         probed = (len(clocks) > _PROBE_PATHS / 20 and float(np.quantile(clocks, 0.25))) or horizon
         span = self._stages.get("span", probed)
         while _LONGER * span < horizon and (waits := self._waits(horizon, again=span > probed)):
-            rounds = self._simulate(span, int(steps * span / probed), states, self._span_error)
-            curve = extrapolated(rounds, waits, horizon) if rounds.verdict().converged else None
+            hits, verdict = self._simulate(span, int(steps * span / probed), self._span_error)
+            curve = extrapolated(hits, waits, horizon) if verdict.converged else None
             if curve is not None and (found := Interval(*curve[1:, -1].tolist())).rel_error <= self.rel_error:
                 return Answer(found, curve=curve)
             if self.runtime.exhausted:
                 raise BudgetSpent
             self._save("span", span := span * _LONGER)
-        rounds = self._simulate(horizon, int(steps * horizon / probed), states, lambda _: self.rel_error)
-        if not rounds.tally.paths:
-            raise BudgetSpent
-        verdict, curve = rounds.verdict(), np.vstack([even_times(horizon), rounds.curve()])
+        hits, verdict = self._simulate(horizon, int(steps * horizon / probed), lambda _: self.rel_error)
         interval = Interval(*np.minimum(astuple(verdict.intervals[COST_RATE]), 1.0).tolist())
-        return Answer(interval, verdict.warnings(self.runtime), curve)
+        return Answer(interval, self._named(verdict.warnings(self.runtime)), np.vstack([hits.times, hits.curve()]))
 
     def _waits(self, horizon: float, again: bool) -> list[Interval] | None:
         """The mean waits that `extrapolated` needs, or None if one is in doubt.
@@ -165,7 +165,7 @@ class Search:
     def _probe(self, span: float) -> tuple[Floats, Floats, Floats, int]:
         if "probe" not in self._stages:
             self._stages["events"] = self.runtime.events
-            paths = Paths(self._engine, self.passage, self.runtime, span, None)
+            paths = Paths(self._engine, self.passage, self.runtime, span)
             self._save("probe", list(paths.probe(_PROBE_PATHS, _PROBE_STEPS)))
         return tuple(self._stages["probe"])
 
@@ -176,31 +176,39 @@ class Search:
             estimate = self.estimator.estimate(engine, self.runtime, rel_error)
             value, low, high = astuple(estimate.cost_rate)
             ends = [1 / flow - self.passage.pause if flow else math.inf for flow in (value, high, low)]
-            doubts = [text.replace("the cost", f"target {self.name!r}") for text in estimate.warnings]
+            doubts = self._named(estimate.warnings)
             stay = 1 / (float(estimate.buffer.visits.sum()) or math.inf)
             events = self.runtime.events - self._stages.get("events", 0)
             self._save(stage, [ends, [] if estimate.converged else doubts, stay, events])
         ends, *rest = self._stages[stage]
         return _Wait(Interval(*ends), *rest)
 
-    def _simulate(
-        self, span: float, steps: int, states: Floats, rel_error: Callable[[float], float]
-    ) -> PathRounds:
-        """Explore, run the pilot, and then rounds of paths up to `span`."""
-        runtime, ladder = self.runtime, self.estimator if isinstance(self.estimator, Ladder) else None
-        load = Guidance.of(self._engine, ladder.score, ladder.fit_score).function if ladder else None
-        saved = runtime.restore(_ROUNDS)
-        tally = Tally(**saved) if saved else Tally(span, steps)
-        if ladder and not saved:
-            system = self.passage.restarted(_SCOUT_RESTARTS / span)
-            scout = make_engine(system, self.policy, runtime, calls_python=load is not None)
-            chains = states[:, np.arange(CHAINS) % states.shape[1]]
-            tally.tables = [vars(table) for table in explore(scout, runtime, chains, load).tables]
-        rounds = PathRounds(self.name, self._engine, self.passage, load, runtime, rel_error, tally)
-        if ladder and not saved:
-            tally.windows = list(rounds.paths.pilot())
-        run_rounds(rounds, runtime, _ROUNDS)
-        return rounds
+    def _simulate(self, span: float, steps: int, rel_error: Callable[[float], float]) -> tuple[Hits, Verdict]:
+        """Run paths of about so many `steps` up to `span`: plain ones if those will do, or else guided."""
+        runtime, (_, times, states, _) = self.runtime, self._stages["probe"]
+        saved, guidance = runtime.restore(_ROUNDS), self._guidance()
+        if guidance is None or len(times) >= _COMMON:
+            rounds = PathRounds(Paths(self._engine, self.passage, runtime, span), steps, rel_error, **saved or {})
+            run_rounds(rounds, runtime, _ROUNDS, f"reached/{self.name}")
+            if not rounds.each:
+                raise BudgetSpent
+            return Hits(span, rounds.hits, rounds.each), rounds.verdict()
+        typical = states[:, :: -(-states.shape[1] // _TYPICAL)]
+        with one_thread():
+            run = Run(Teacher(self._engine, runtime, typical, steps, span, guidance), rel_error, saved)
+            run_rounds(run, runtime, _ROUNDS, f"reached/{self.name}")
+        if not run.tally.turns:
+            raise BudgetSpent
+        return Hits(span, run.tally.hits, run.tally.turns), run.verdict()
+
+    def _guidance(self) -> Guidance | None:
+        """None for plain Monte Carlo."""
+        if isinstance(self.estimator, Ladder):
+            return Guidance.of(self._engine, self.runtime, self.estimator.score, fit=True)
+        return self.estimator.guidance(self._engine, self.runtime) if isinstance(self.estimator, Guided) else None
+
+    def _named(self, warnings: list[str]) -> list[str]:
+        return [text.replace("the cost", f"target {self.name!r}") for text in warnings]
 
     def _save(self, stage: str, outcome: object) -> None:
         self._stages[stage] = outcome

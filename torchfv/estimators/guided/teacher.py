@@ -1,0 +1,295 @@
+"""Lets a population teach the value that guides it.
+
+Each round of learning runs some turns, fits the value to them, and then sharpens and prices the soft costs
+for the next. Nothing that it sees enters an estimate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchfv.arrays import Bools, Floats
+from torchfv.engine.columns import COST, TIME
+from torchfv.engine.interface import Engine
+from torchfv.estimators.exploration.findings import drivers
+from torchfv.estimators.guidance import Guidance
+from torchfv.estimators.goals import RAREST, Goals
+from torchfv.estimators.guided.fit import fit
+from torchfv.estimators.guided.particles import K, Harvest, Population, Rules, Turn, advance
+from torchfv.estimators.guided.planes import place_planes
+from torchfv.estimators.guided.terms import Census, Terms
+from torchfv.estimators.guided.value import BASE, Value, with_score
+from torchfv.estimators.structure import influences, upstream
+from torchfv.model.terms import Term
+from torchfv.runtime import BudgetSpent, Runtime, State
+
+ESTIMATED = 0.01
+"""A head counts as estimated once this share of its soft cost is real. Otherwise it only has its bound."""
+_LEARNED = 0.03
+"""Learning goes on until this share is real, which leaves room for chance."""
+_NEGLIGIBLE = 0.1
+"""The share of `rel_error` that all the bounds together may take."""
+_STEADY, _SETTLED = K("STEADY", 4), K("SETTLED", 1.0)
+_REPLICA = K("RN", 512)
+_TEAMS, _PARTICLES, _PARTICLES_A_HEAD = 2, K("LN", 1024), 48
+"""Learning runs this many replicas, each of at least so many particles."""
+_EXPLORING = K("LEXP", 0.3)
+_TURNS_A_WINDOW = K("TPW", 32)
+"""A burn-in window of several correlation times takes this many segments of full length."""
+_FEWEST_TURNS, _MOST_TURNS = K("MINT", 12), K("MAXT", 48)
+"""Of a round. Targets need some turns to look ahead, and a long round is slow to correct the value."""
+_MOST_NUMBERS = 2**24
+"""Kept of a round's turns, each in a few copies: some 400 MB."""
+_CENSUS = 2**15
+"""Particles in a census."""
+_RISE = 1.5
+"""A simulator's segments get as many steps as keep nine in ten from moving the log value by more."""
+_DEPTH = 1e-4
+"""Particles this much lighter than the rarest goal are not kept to explore."""
+_ATTENTION, _LEAST_SHARE, _SECONDARY = 0.7, 1e-3, 0.03
+"""A head is priced by this power of its share of a goal, taken as at least the second. A blocking
+probability that is not required counts for the third."""
+
+
+@dataclass
+class Lessons:
+    """What learning has found, besides the value."""
+
+    totals: Floats
+    """`[column]`: rough values per unit time, or per path; zero if not seen."""
+    steps: int
+    span: float = float(_FEWEST_TURNS)
+    """The turns that it takes to get from typical states to the cost."""
+    rarest: float = 0.0
+    """About the probability of the rarest goal; zero until all are seen."""
+    rounds: int = 0
+    turns: int = 0
+    steady: int = 0
+    """The latest rounds in a row in which every head was real or negligible."""
+    drivers: list[int] = field(default_factory=list)
+    history: list[float] = field(default_factory=list)
+    """The mean logarithm of the leading totals in each steady round."""
+
+    @property
+    def ready(self) -> bool:
+        """Whether more learning is unlikely to find more. A route that is being found raises the totals."""
+        latest = self.history[-_STEADY:]
+        return self.steady >= _STEADY and max(latest) - min(latest) < _SETTLED * (1 + (self.steady - _STEADY) / 4)
+
+
+class Teacher:
+    """The value for one question, and the population that teaches it.
+
+    Args:
+        engine, runtime: as for an estimator.
+        typical: `[counter, state]`, common states.
+        window: the steps of several correlation times, or of a path to the `horizon`.
+        horizon: if there is one, the cost is a hit, and particles start in the initial state.
+        guidance: any score and module of the user's.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        runtime: Runtime,
+        typical: Floats,
+        window: int,
+        horizon: float | None,
+        guidance: Guidance,
+    ) -> None:
+        self.engine, self.runtime, self.horizon, self.goals = engine, runtime, horizon, Goals.of(engine)
+        self.typical, self.window, self.guidance = typical, window, guidance
+        score, own = guidance.score, guidance.value
+        states = torch.tensor(typical.T, device=runtime.device)
+        inputs = with_score(states, score)
+        self.terms = terms = Terms(engine, inputs)
+        self.counters = influences(engine, self.goals.columns)
+        self._axes = torch.tensor(self.counters + [len(typical)] * (score is not None), device=runtime.device).long()
+        free = np.zeros((terms.named + len(terms.circuit.levels), inputs.shape[1]), bool)
+        free[:, self._axes.tolist()] = len(terms.circuit.levels) > 0
+        free[: terms.named, : len(typical)] = upstream(engine, terms.reads())
+        self.value = Value(terms, inputs, free, horizon is not None, score, own if own is None else own.to(runtime.device))
+        whole, spreads = (inputs == inputs.round()).all(0), inputs.std(0)
+        self._spreads = torch.where(whole, spreads.clamp(min=0.3), torch.where(spreads > 0, spreads, 1.0))
+        self._widths = torch.where(whole, (self._spreads / 2).floor().clamp(min=1), self._spreads / 2)[self._axes]
+        self._longest = max(window // (_TURNS_A_WINDOW if horizon is None else K('TPH', 16)), 1)
+        self.lessons = Lessons(np.zeros(engine.columns.size), self._longest if len(terms.changes) else 1)
+        size = max(_PARTICLES, _PARTICLES_A_HEAD * terms.named)
+        starts = states if horizon is None else states.new_tensor(engine.initial)[None]
+        self.population = Population.at(starts[runtime.rng.integers(len(starts), size=(_TEAMS, size))])
+        ones = torch.ones_like(inputs[:, 0])
+        self._price(terms.census(inputs, ones, ones))
+        self.value.anchors.copy_(_means(terms.census(inputs, ones, ones)))
+
+    def rules(self, exploring: float) -> Rules:
+        """How particles are to move, as far as learning has come."""
+        lessons = self.lessons
+        unseen = np.isin(np.arange(len(lessons.totals)), self.goals.required) & (lessons.totals == 0)
+        prices = np.where(unseen, 1.0, Goals(self.goals.required, []).prices(lessons.totals))
+        prices = prices if self.goals.required else self.goals.prices(lessons.totals)
+        floor, memory = max(_DEPTH * lessons.rarest, RAREST), self.warm_up + _TURNS_A_WINDOW
+        return Rules(self.horizon, lessons.steps, prices, exploring, self._axes, self._widths, floor, memory)
+
+    @property
+    def warm_up(self) -> int:
+        """The turns after which a population has forgotten how it started."""
+        mixing = self.window / self.lessons.steps / 4 if self.horizon is None else 0
+        return math.ceil(K("WARM", 1.5) * self.lessons.span + mixing)
+
+    def run(
+        self, parts: Sequence[Population], rules: Rules, turns: range, keep: range
+    ) -> tuple[Population, list[Harvest]]:
+        """Advance the `parts` on all ranks and cores. Raises `BudgetSpent` if the time runs out."""
+        engine, runtime = self.engine, self.runtime
+
+        @torch.no_grad()
+        def work(batch: Sequence[tuple[Population, int]]) -> list[tuple[Population, Harvest]]:
+            return [advance(engine, runtime, self.value, rules, part, turns, seed, keep) for part, seed in batch]
+
+        items = list(zip(parts, runtime.seeds(len(parts)), strict=True))
+        found = runtime.share(lambda mine: engine.spread(work, mine), items)
+        if runtime.seconds_left <= 0:
+            raise BudgetSpent
+        return Population.join([part for part, _ in found], 0), [harvest for _, harvest in found]
+
+    def replicas(self, count: int, marks: int) -> Population:
+        """So many independent resamplings of the population, with room for `marks`."""
+        (teams, own), size = self.population.weights.shape, max(_REPLICA, _PARTICLES_A_HEAD // 4 * self.terms.named)
+        rows = np.array([self.runtime.rng.permutation(teams * own)[:size] for _ in range(count)])
+        taken = self.population.take(torch.from_numpy(rows).to(self.runtime.device))
+        zeros = taken.weights.new_zeros(*rows.shape, 2, marks)
+        return replace(taken, weights=taken.weights * own / rows.shape[1], marks=zeros)
+
+    def unaccounted(self, census: Census, totals: Floats) -> tuple[Floats, Term | None]:
+        """`[column]`: the bounds of the heads that are not estimated, as shares; and their loosest term."""
+        vague = (census.hard < ESTIMATED * census.soft)[: self.terms.named].cpu().numpy()
+        bounds = np.where(vague, self.shares(census, totals)[1], 0.0)
+        if not bounds[self.goals.leading].any():
+            return bounds.sum(1), None
+        own = self.terms.heads[:, bounds[self.goals.leading].max(0).argmax()]
+        return bounds.sum(1), self.terms.terms[int((own * census.bounds.cpu().numpy()).argmax())]
+
+    def most_kept(self, particles: int) -> int:
+        """How many turns of so many particles may be kept."""
+        return max(_MOST_NUMBERS // (particles * (3 * len(self.typical) + len(self.value.free) + 10)), 2)
+
+    def teach(self, rel_error: float) -> list[Harvest]:
+        """One round of learning."""
+        lessons, rng = self.lessons, self.runtime.rng
+        count = int(np.clip(lessons.span / 2, _FEWEST_TURNS, _MOST_TURNS))
+        turns = range(lessons.turns, lessons.turns + count)
+        keep = turns[-self.most_kept(self.population.weights.numel()) :]
+        self.population, harvests = self.run(self.population.split(_TEAMS), self.rules(_EXPLORING), turns, keep)
+        kept = [turn for harvest in harvests for turn in harvest.turns]
+        lessons.rounds, lessons.turns = lessons.rounds + 1, turns.stop
+        self._measure(harvests, kept, count)
+        discount = math.exp(-K("DISC", 1.5) / lessons.span)
+        records = [harvest.turns for harvest in harvests]
+        fit(self.value, records, discount if self.horizon is None else 1.0, rng)
+        planes = int(self.value.planes)
+        place_planes(self.value, kept, self._spreads, rng)
+        sample = self.sample(kept)
+        census = self.terms.census(*sample)
+        open_heads = self._open(census, rel_error)
+        learned = (census.hard >= _LEARNED * census.soft)[open_heads].all() and planes == int(self.value.planes)
+        lessons.steady = (lessons.steady + 1) * bool(learned and lessons.rarest)
+        self.terms.sharpen(census, open_heads)
+        if lessons.steady:
+            seen = np.abs(lessons.totals[self.goals.leading])
+            lessons.history.append(float(np.log(seen[seen > 0]).mean()))
+        sharper = self.terms.census(*sample)
+        self.value.anchors += _means(sharper) - _means(census)
+        self.value.anchors[self.terms.named + planes :] = _means(sharper)[self.terms.named + planes :]
+        self._price(sharper)
+        if K("V", 0):
+            print(f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:6].numpy().round(1)} real={(census.hard/census.soft)[:6].numpy().round(2)} open={int(open_heads.sum())} planes={planes}", flush=True)
+        return harvests
+
+    def sample(self, turns: Sequence[Turn]) -> tuple[Tensor, Tensor, Tensor]:
+        """Some starts of `turns`, for a census: their inputs, weights and times."""
+        weights = torch.cat([turn.before.weights.flatten() for turn in turns])
+        times = weights if self.horizon else weights * torch.cat([turn.moved.times for turn in turns])
+        inputs = torch.cat([turn.starts.inputs for turn in turns])
+        rows = torch.from_numpy(self.runtime.rng.permutation(len(weights))[:_CENSUS]).to(weights.device)
+        return inputs[rows], weights[rows], times[rows]
+
+    def shares(self, census: Census, totals: Floats) -> tuple[Floats, Floats]:
+        """`Terms.shares`. With a horizon the totals are per path, and the census says what they come to."""
+        return self.terms.shares(census, totals * (self.horizon is None))
+
+    def _measure(self, harvests: Sequence[Harvest], turns: Sequence[Turn], count: int) -> None:
+        """Bring the lessons up to date."""
+        lessons, totals = self.lessons, sum(harvest.totals.sum(0) for harvest in harvests)
+        if self.horizon is not None:
+            totals[TIME], totals[COST] = count * _TEAMS, sum(harvest.hits.sum() for harvest in harvests)
+        lessons.totals = np.where(totals != 0, totals / (totals[TIME] or 1.0), lessons.totals)
+        weights, ages, values, soft = (
+            torch.cat(part).cpu().numpy()
+            for part in zip(
+                *(
+                    (t.before.weights.flatten(), t.before.ages.flatten(), t.moved.values, self.value.total(t.starts.soft))
+                    for t in turns
+                ),
+                strict=True,
+            )
+        )
+        real = weights * values
+        if lessons.totals[self.goals.required].all() and real.any():
+            lessons.rarest = float(real.sum() / weights.sum() / np.quantile(values, 0.9, weights=real, method="inverted_cdf"))
+        says = sum(part / part.sum() for part in (real, weights * np.maximum(np.exp(soft.astype(float)) - 1.001 * math.exp(BASE), 0)) if part.any())
+        age = np.quantile(ages, 0.8, weights=says, method="inverted_cdf") if np.any(says) else 0
+        lessons.span = max((lessons.span + float(age)) / 2, _FEWEST_TURNS)
+        if real.any():
+            states = torch.cat([turn.before.states.flatten(0, 1) for turn in turns[-1:]]).T.cpu().numpy()
+            ahead = turns[-1].starts.logs.exp().cpu().numpy()
+            lessons.drivers = drivers(states, weights[-len(ahead) :], ahead, self.counters)
+        if not len(self.terms.changes):
+            rises = [
+                (t.ends.logs.view_as(t.alive)[:, : t.parents.shape[1]].flatten() - t.starts.logs).abs() for t in turns[-2:]
+            ]
+            room = _RISE / max(float(torch.cat(rises).quantile(0.9)), _RISE / 2)
+            lessons.steps = int(np.clip(round(lessons.steps * room), 1, self._longest)) if lessons.rarest else 1
+
+    def _open(self, census: Census, rel_error: float) -> Tensor:
+        """`[head of the circuit]`: whether it is in use, and its bound is too high to ignore."""
+        bounds = self.shares(census, self.lessons.totals)[1][self.goals.leading].max(0, initial=0)
+        others = self.shares(census, self.lessons.totals)[1].max(0, initial=0)
+        named = np.maximum(bounds, _SECONDARY * others) > _NEGLIGIBLE * rel_error / max(len(bounds), 1)
+        placed = np.arange(len(census.soft) - len(named)) < int(self.value.planes)
+        return torch.from_numpy(np.r_[named, placed]).to(census.soft.device)
+
+    def _price(self, census: Census) -> None:
+        """Price each head by its share of a goal. One that is not real yet counts by its bound."""
+        value, named = self.value, self.terms.named
+        real, bounds = self.shares(census, self.lessons.totals)
+        says = np.where(np.isin(np.arange(len(real)), self.goals.leading), 1.0, _SECONDARY)
+        shares = (says @ np.minimum(real + 0.05 * bounds, 1.0)).clip(_LEAST_SHARE, 1)
+        planes = (census.soft[named:] / census.soft[named : value.used].sum()).clamp(_LEAST_SHARE, 1)
+        shares = torch.cat([planes.new_tensor(shares), planes.nan_to_num(1.0)])
+        value.prices.copy_(_ATTENTION * shares.log() - _means(census) - math.log(self.lessons.span) / 2)
+
+    def state(self) -> State:
+        return {
+            "typical": self.typical,
+            "window": self.window,
+            "value": dict(self.value.state_dict()),
+            "population": vars(self.population),
+            "lessons": vars(self.lessons),
+        }
+
+    def resume(self, state: State) -> None:
+        """Go on from `state`, whose `typical` and `window` this teacher was made with."""
+        self.value.load_state_dict(state["value"])
+        self.population = Population.from_state(state["population"], self.runtime.device)
+        self.lessons = Lessons(**state["lessons"])
+
+
+def _means(census: Census) -> Tensor:
+    """`[head]`: the logarithms of the mean soft costs."""
+    return (census.soft / census.weight).clamp(min=RAREST).log()

@@ -1,0 +1,194 @@
+"""The terms of a run's goals, their heads, and the census that sharpens and prices their soft costs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfv.arrays import Bools, Floats
+from torchfv.engine.interface import Engine
+from torchfv.estimators.goals import Goals
+from torchfv.estimators.guided.circuit import LOWEST, Circuit, holds
+from torchfv.model import expression as ex
+from torchfv.model.model import Model
+from torchfv.model.network import Network
+from torchfv.model.terms import Term, gate_of, terms_of
+from torchfv.model.trees import Evaluator, members, substitute, without_parameters
+from torchfv.policies.accept_all import AcceptAll
+
+MOST_HEADS = 48
+"""Further terms share these. Each head adds to the cost of every segment, and takes particles to learn."""
+_PLANES = {True: 4, False: 8}
+"""Heads for a cost that no term names, in a network and in a simulator, which has no others."""
+_COMMON = 0.05
+"""A term that holds in this share of the typical states needs no guide."""
+_REAL = 1 / 7
+"""The share of a soft cost that should be real. A softer one leads particles to where nothing holds, and a
+sharper one gives no signal on the way."""
+_SHARPER, _SOFTER, _CAUTIOUS = float(__import__('os').environ.get('SHARP', 0.35)), 0.2, 4.0
+"""The most by which a round moves a sharpness: a share of itself, and so much once its head is real."""
+_FAINT = 0.01
+"""An atom with less than this share of its head's soft cost is sharpened more slowly, in proportion."""
+_CELLS = 2**21
+"""Nodes times particles in one pass of a census, which keeps each table to 16 MB."""
+
+
+@dataclass(frozen=True)
+class Census:
+    """Sums over weighted particles, by their segments or by their time."""
+
+    weight: Tensor
+    time: Tensor
+    soft: Tensor
+    hard: Tensor
+    """`[head]`, by segments: the soft cost, and the part of it that is real."""
+    bounds: Tensor
+    amounts: Tensor
+    """`[term]`, by time: its amount times its soft cost, and its amount where it holds."""
+    holding: Tensor
+    failing: Tensor
+    """`[atom]`: its part in its head's soft cost, where the atom holds and where it does not."""
+
+    def __add__(self, other: Census) -> Census:
+        return Census(*(getattr(self, one.name) + getattr(other, one.name) for one in fields(self)))
+
+
+class Terms:
+    """The rare terms of the goals that are sought, less any policy. A simulator has none.
+
+    Args:
+        engine: the system under its policy.
+        typical: `[particle, input]`, common states.
+
+    Attributes:
+        circuit: their soft costs.
+        named: how many of its heads have terms. The others are planes, for whatever no term names.
+        columns: `[column, term]`, which totals each term is a part of.
+        empty: the columns that have no term at all, since no state within the bounds adds to them.
+        changes: `[move, counter]`, what each move typically does.
+    """
+
+    def __init__(self, engine: Engine, typical: Tensor) -> None:
+        model = engine.system.model if isinstance(engine.system, Network) else None
+        states = typical[:, : len(engine.initial)].T.cpu().numpy()
+        goals, unnamed, self.empty = _rare_terms(engine, model, states) if model else ({}, True, [])
+        self.terms, self.columns = list(goals), np.zeros((engine.columns.size, len(goals)))
+        for number, own in enumerate(goals.values()):
+            np.add.at(self.columns[:, number], own, 1.0)
+        self._amounts = Evaluator([term.amount for term in self.terms])
+        heads = _heads(self.columns, np.nan_to_num(np.abs(self._amounts(states))).max(1))
+        self.named, self.heads = len(heads), np.zeros((len(goals), len(heads)))
+        for number, head in enumerate(heads):
+            self.heads[list(head), number] = 1.0
+        self.changes = _typical_changes(model, states) if model else np.zeros((0, len(states)))
+        gates = [gate_of(term.condition, model.box) for term in self.terms] if model else []
+        self.circuit = Circuit(gates, heads, _PLANES[model is not None] * unnamed, typical, self.changes)
+
+    def reads(self) -> Bools:
+        """`[head, counter]`: the counters that the conditions of each named head read."""
+        size = self.changes.shape[1]
+        own = np.array([members(term.condition.counters, size) for term in self.terms]).reshape(-1, size)
+        return self.heads.T @ own > 0
+
+    def census(self, inputs: Tensor, weights: Tensor, times: Tensor) -> Census:
+        """Count the states `inputs` `[particle, input]`, which stand for `weights` segments and `times`."""
+        size = max(_CELLS // (len(self.circuit.sharpness) + 1), 1)
+        first, *rest = map(self._census, inputs.split(size), weights.split(size), times.split(size))
+        return sum(rest, first)
+
+    def _census(self, inputs: Tensor, weights: Tensor, times: Tensor) -> Census:
+        circuit = self.circuit
+        soft, hard = circuit(inputs), circuit(inputs, hard=True)
+        with torch.enable_grad():
+            atoms = soft.atoms.clone().requires_grad_()
+            sums = circuit.heads(circuit.combine(soft.gaps, atoms)).exp() @ weights
+            (parts,) = torch.autograd.grad(sums.sum(), atoms)
+        amounts = torch.from_numpy(self._amounts(inputs.T.cpu().numpy())).to(inputs).nan_to_num_().abs_()
+        holding = (parts * holds(hard.atoms)).sum(1)
+        real = circuit.heads(hard)
+        return Census(
+            weight=weights.sum(),
+            time=times.sum(),
+            soft=sums.detach(),
+            hard=torch.where(real > _HELD, real.exp(), 0.0) @ weights,
+            bounds=(circuit.terms(soft).exp() * amounts) @ times,
+            amounts=(holds(circuit.terms(hard)) * amounts) @ times,
+            holding=holding,
+            failing=parts.sum(1) - holding,
+        )
+
+    def shares(self, census: Census, totals: Floats) -> tuple[Floats, Floats]:
+        """`[column, named head]`: what each head adds to each total, and its bound, as shares of the total.
+
+        The `totals` `[column]` are per unit time. The bounds of one that has not been seen are infinite.
+        """
+        real, bounds = (
+            (self.columns * (part / census.time).cpu().numpy()) @ self.heads
+            for part in (census.amounts, census.bounds)
+        )
+        sizes = np.maximum(np.abs(totals), real.sum(1))[:, None]
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(real / sizes), np.where(bounds > 0, bounds / sizes, 0.0)
+
+    def sharpen(self, census: Census, open_heads: Tensor) -> None:
+        """Move the sharpness of each atom in the `open_heads` towards where `_REAL` of the head is real.
+
+        Where an atom fails, its soft cost falls by up to a factor of e with each unit of sharpness. So
+        Newton's step is the logarithm of the odds that it fails, over the odds that are wanted.
+        """
+        circuit, owners = self.circuit, self.circuit.owners
+        parts = (census.holding + census.failing) / census.soft[owners]
+        together = torch.zeros_like(census.soft).index_add_(0, owners, parts).clamp(min=1)
+        wanted = (_REAL ** (-1 / together) - 1)[owners]
+        steps = (census.failing.clamp(min=0) / census.holding / wanted).log().nan_to_num(0.0)
+        steps = steps.clamp(-_SOFTER * circuit.sharpness, _SHARPER * circuit.sharpness)
+        steps = torch.where(census.hard[owners] > 0, steps.clamp(max=_CAUTIOUS), steps)
+        circuit.sharpness += steps * (parts / _FAINT).clamp(max=1) * open_heads[owners]
+        circuit.sharpness.clamp_(0.5, -LOWEST)
+        circuit.settle()
+
+
+_HELD = math.log(1e-100)
+
+
+def _rare_terms(engine: Engine, model: Model, states: Floats) -> tuple[dict[Term, list[int]], bool, list[int]]:
+    """The terms that are rare in `states`, with their columns; whether there is more; and the `empty` columns."""
+    sought = Goals.of(engine).sought
+    whole = without_parameters([engine.columns.expressions[column] for column in sought])
+    opened = substitute(whole, {ex.output(column): ex.ONE for column in range(len(model.choices))})
+    found = [(term, column) for column, one in zip(sought, opened, strict=True) for term in terms_of(one, model.box)]
+    common = Evaluator([term.condition for term, _ in found])(states).mean(1) >= _COMMON
+    goals: dict[Term, list[int]] = {}
+    for (term, column), plain in zip(found, common, strict=True):
+        if not plain:
+            goals.setdefault(term, []).append(column)
+    steered = opened != whole and not isinstance(engine.policy, AcceptAll)
+    empty = [] if opened != whole else sorted(set(sought) - {column for _, column in found})
+    return goals, bool(common.any() or steered or not goals), empty
+
+
+def _heads(columns: Floats, prices: Floats) -> list[dict[int, float]]:
+    """Share out the terms. Neighbours in one total share a head, at their `prices` over the highest."""
+    totals, prices = columns.argmax(0), np.where(prices > 0, prices, 1.0)
+    each = math.ceil(len(prices) / MOST_HEADS)
+    groups = [
+        group
+        for own in (np.flatnonzero(totals == column) for column in np.unique(totals))
+        for group in np.array_split(own, math.ceil(len(own) / each))
+    ]
+    relative = [np.maximum(prices[group] / prices[group].max(), 1e-50) for group in groups]
+    return [dict(zip(g.tolist(), r.tolist(), strict=True)) for g, r in zip(groups, relative, strict=True)]
+
+
+def _typical_changes(model: Model, states: Floats) -> Floats:
+    """A change that depends on the state counts at its mean over those of `states` that can make it."""
+    changes, varying = model.changes.copy(), model.varying_changes
+    steps = np.nan_to_num(Evaluator([step for _, _, step in varying])(states))
+    weights = Evaluator([model.moves[move].enabled for move, _, _ in varying])(states) + 1e-9
+    for (move, index, _), mean in zip(varying, np.average(steps, 1, weights) if varying else (), strict=True):
+        changes[move, index] = mean
+    return changes
