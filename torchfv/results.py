@@ -47,6 +47,7 @@ class Estimate:
         measures: measure -> its value.
         sensitivities: figure -> parameter -> the derivative of the one in the other, for the parameters that
             are differentiated. A figure is named as `cost_rate` or `targets.NAME`.
+        terms: `cost` or a target -> its largest terms, largest first -> the share of it that each makes up.
         converged: whether the run reached the precision that was asked for, and passed its own checks.
         warnings: why not, and what to do about it.
         buffer: weighted states that stand for the stationary distribution.
@@ -62,6 +63,7 @@ class Estimate:
     flows: dict[str, Interval] = field(default_factory=dict)
     measures: dict[str, Interval] = field(default_factory=dict)
     sensitivities: dict[str, dict[str, Interval]] = field(default_factory=dict)
+    terms: dict[str, dict[str, float]] = field(default_factory=dict)
     converged: bool
     warnings: list[str]
     buffer: ParticleBuffer = field(repr=False)
@@ -86,6 +88,7 @@ class Reach:
         reached: target -> the probability of meeting it by the horizon. Empty without a horizon.
         time_to: target -> the mean time until it is first met; infinite if it may never be. Empty with one.
         curves: target -> `[4, point]`: times up to the horizon, and the probability by each with its bounds.
+        terms: target -> its largest terms, largest first -> the share of its first hits that each makes up.
         converged: whether the run reached the precision that was asked for, and passed its own checks.
         warnings: why not, and what to do about it.
         events: how many were simulated.
@@ -96,6 +99,7 @@ class Reach:
     reached: dict[str, Interval]
     time_to: dict[str, Interval]
     curves: dict[str, Floats] = field(repr=False)
+    terms: dict[str, dict[str, float]] = field(default_factory=dict)
     converged: bool
     warnings: list[str]
     events: int = 0

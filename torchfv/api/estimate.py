@@ -13,6 +13,7 @@ from torchfv.api.differentiable import differentiable_cost
 from torchfv.engine.factory import check_system, make_engine
 from torchfv.errors import check_number
 from torchfv.estimators import ESTIMATORS, Estimator
+from torchfv.estimators.shares import largest_terms
 from torchfv.methods import build
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.network import Network
@@ -77,6 +78,8 @@ def run_estimate(
     if isinstance(system, Network):
         refuse_if_stuck(system.model)
     policy = checked_policy(system, policy)
-    result = estimator.estimate(make_engine(system, policy, runtime), runtime, rel_error)
-    result = replace(result, events=runtime.events, seconds=runtime.seconds)
+    engine = make_engine(system, policy, runtime)
+    result = estimator.estimate(engine, runtime, rel_error)
+    terms = largest_terms(engine, result.buffer)
+    result = replace(result, terms=terms, events=runtime.events, seconds=runtime.seconds)
     return replace(result, cost=differentiable_cost(system, policy, result, rel_error, runtime))

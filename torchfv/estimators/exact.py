@@ -196,7 +196,9 @@ def _solution_buffer(solution: Solution, rng: np.random.Generator) -> ParticleBu
     levels = _decades(weights)
     if len(kept) > BUFFER_ROWS:
         costs = model.costs(solution.states[:, kept], solution.outputs[:, kept])
-        drawn, chances = thin(_priorities(weights, levels, weights * costs), BUFFER_ROWS, rng)
+        hits = weights * model.in_targets(solution.states[:, kept])
+        targets = (hits / np.maximum(hits.sum(1, keepdims=True), _SMALLEST)).sum(0)
+        drawn, chances = thin(_priorities(weights, levels, weights * costs, targets), BUFFER_ROWS, rng)
         kept, weights, levels = kept[drawn], weights[drawn] / chances, levels[drawn]
     states = solution.states[:, kept]
     rates = model.rates(states, solution.outputs[:, kept]).sum(0)
@@ -224,10 +226,10 @@ def _decades(weights: Floats) -> Ints:
     return np.unique(np.floor(np.log10(weights.max() / weights)), return_inverse=True)[1]
 
 
-def _priorities(weights: Floats, levels: Ints, costs: Floats) -> Floats:
-    """Shares of a sample: a third by weight, a third evenly over the levels and a third by cost."""
+def _priorities(weights: Floats, levels: Ints, *figures: Floats) -> Floats:
+    """Shares of a sample, in equal parts: by weight, evenly over the levels, and by each of the `figures`."""
     within = weights / np.bincount(levels, weights)[levels]
-    parts = [part / part.sum() for part in (weights, within, costs) if part.any()]
+    parts = [part / part.sum() for part in (weights, within, *figures) if part.any()]
     return np.mean(parts, axis=0)
 
 

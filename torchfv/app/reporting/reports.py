@@ -49,6 +49,7 @@ def report_estimate(system: Any, policy: nn.Module, estimate: Estimate) -> Repor
         **_totals(estimate),
         **quantities,
         "drivers": estimate.drivers,
+        "terms": estimate.terms,
     }
     report = Report(fields)
     if isinstance(system, Network):
@@ -79,6 +80,7 @@ def report_reach(system: Any, policy: nn.Module, reach: Reach) -> Report:
 
     group = "time_to" if reach.horizon is None else "reached"
     fields = {"task": "reach", **_totals(reach), "horizon": reach.horizon, group: getattr(reach, group)}
+    fields["terms"] = reach.terms
     if reach.horizon is None:
         fields["never"] = [name for name, time in reach.time_to.items() if time.value == np.inf]
     else:

@@ -8,8 +8,10 @@ from torchfv.app.files import RESULT
 from torchfv.app.reporting.results import GROUPS, Result, objective_of
 from torchfv.app.reporting.sensitivities import sensitivity_table
 from torchfv.app.reporting.tables import MAX_ROWS, scaled, show_interval
+from torchfv.app.reporting.terms import term_rows
 
 _Row = tuple[str, str]
+_TARGET_GROUPS = ("targets", "reached", "time_to")
 
 
 def summarise(result: Result) -> str:
@@ -35,6 +37,8 @@ def _cost_rows(result: Result) -> Iterator[_Row]:
         yield "thresholds", f"{result['thresholds']}  (blocking sizes)"
     for label, interval in objective_of(result).items():
         yield label, _beside(interval, exact.get("cost_rate"))
+        if "cost" not in result.get("targets", {}):
+            yield from term_rows(result.get("terms", {}).get("cost", {}), interval)
     if exact.get("gap") is not None:
         yield "  optimum", f"{exact['optimal_cost_rate']:.4g}, exact; the gap is {exact['gap']:.1%}"
     for name, cost in result.get("baselines", {}).items():
@@ -56,6 +60,8 @@ def _named_rows(result: Result) -> Iterator[_Row]:
         for name in list(intervals)[:MAX_ROWS]:
             shown = _beside(intervals[name], exact.get(group, {}).get(name))
             yield f"{label} {name}", "it may never be met" if name in result.get("never", ()) else shown
+            if group in _TARGET_GROUPS:
+                yield from term_rows(result.get("terms", {}).get(name, {}), intervals[name])
         if len(intervals) > MAX_ROWS:
             yield "...", f"{len(intervals) - MAX_ROWS} more in {RESULT}"
     if result.get("drivers"):
