@@ -110,7 +110,7 @@ def test_no_estimate_is_null_and_never_zero(cli, result_of):
     ending = cli("task=estimate", "env=mm1k", "env.capacity=200", "estimator=mc", "max_events=1e6")
     result = result_of(next(Path("outputs").iterdir()))
     assert result["cost_rate"]["value"] is None and not result["converged"]
-    assert "no estimate" in ending.out and result["warnings"][0] in ending.out
+    assert ending.out.split()[:3] == ["cost", "rate", "unknown"] and result["warnings"][0] in ending.out
     assert "estimator=exact" in result["warnings"][-1]
 
 

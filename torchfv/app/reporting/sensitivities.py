@@ -11,7 +11,10 @@ def sensitivity_table(result: Result) -> list[str]:
     rows = []
     for figure, slopes in _figures_asked(result).items():
         group, _, name = figure.partition(".")
-        value = (result[group][name] if name else result[group])["value"]
+        interval = result[group][name] if name else result[group]
+        value = interval["value"]
+        if None in interval.values():  # The derivatives of a rough figure are rough too.
+            slopes = {key: slope | {"low": None, "high": None} for key, slope in slopes.items()}
         scales = {key: result["parameters"][key] / value if value else math.nan for key in slopes}
         elasticities = {key: scaled(slopes[key], scales[key]) for key in slopes}
         ranked = sorted(slopes, key=lambda key: -abs(elasticities[key]["value"] or 0))

@@ -31,9 +31,9 @@ def show_interval(interval: dict[str, float | None], *, bounds: bool = True) -> 
     """Return an interval of result.json as text, with its `bounds` or only its half-width."""
     value, low, high = interval["value"], interval["low"], interval["high"]
     if value is None:
-        return "no estimate"
+        return "unknown"
     if low is None or high is None:
-        return f"{value:.4g}  (no interval)"
+        return f"{value:.4g}  (rough: may be orders of magnitude off)"
     if low == high:
         return f"{value:.7g}"
     half = (high - low) / 2
