@@ -15,7 +15,7 @@ def read(monkeypatch):
 def test_numpy_values_are_stored_so_that_weights_only_loads_them(tmp_path, read):
     state = {"view": np.arange(6).reshape(2, 3).T[::-1], "flags": np.array([True]), "number": [np.float64(2)]}
     Checkpoint({}, state).write(tmp_path / "file")
-    assert torch.load(tmp_path / "file", weights_only=True)["format"] == 2
+    assert torch.load(tmp_path / "file", weights_only=True)["format"] == 3
     np.testing.assert_equal(read(tmp_path / "file").snapshot, state)
 
 
@@ -30,6 +30,6 @@ def test_damage_is_found(tmp_path, read):
 
 
 def test_a_later_format_is_named(tmp_path, read):
-    torch.save({"format": 3}, tmp_path / "file")
-    with pytest.raises(InputError, match="has format 3"):
+    torch.save({"format": 4}, tmp_path / "file")
+    with pytest.raises(InputError, match="has format 4"):
         read(tmp_path / "file")

@@ -10,11 +10,12 @@ import torch
 from torchfv.app.config.settings import Settings
 from torchfv.app.running import format_1
 from torchfv.app.running.inputs import SYSTEM, Inputs, check_unchanged, inputs_of
+from torchfv.app.running.upgrade import upgrade
 from torchfv.errors import InputError
 from torchfv.runtime import State
 from torchfv.storage import read_archive, write_archive
 
-FORMAT = 2
+FORMAT = 3
 _ARRAY = "__ndarray__"
 
 
@@ -44,16 +45,16 @@ def read_checkpoint(path: Path, settings: Settings, system: Any) -> tuple[Checkp
         The checkpoint, and whether an unfinished estimate of an earlier format was dropped from it.
     """
     stored = _decode(read_archive(path) or {"format": FORMAT})
-    if (version := stored["format"]) not in (1, FORMAT):
+    if (version := stored["format"]) not in (1, 2, FORMAT):
         raise InputError(f"resume: {path} has format {version!r:.20}, and this torchfv reads up to {FORMAT}")
     if stored.keys() != {"format", "system" if version == 1 else "inputs", "snapshot", "finished"}:
         raise InputError(f"resume: {path} is damaged; delete it to restart the run from zero")
-    inputs, snapshot, dropped = inputs_of(settings, system), stored["snapshot"], False
+    inputs = inputs_of(settings, system)
     if version == 1:
         check_unchanged({SYSTEM: stored["system"]}, {SYSTEM: format_1.system_digest(settings, system)})
-        snapshot, dropped = format_1.upgrade(snapshot)
     else:
         check_unchanged(stored["inputs"], inputs)
+    snapshot, dropped = upgrade(stored["snapshot"]) if version < FORMAT else (stored["snapshot"], False)
     return Checkpoint(inputs, snapshot, stored["finished"]), dropped
 
 

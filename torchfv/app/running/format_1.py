@@ -1,4 +1,4 @@
-"""Lets a run go on from a checkpoint of format 1."""
+"""How a checkpoint of format 1 tells that its system is unchanged."""
 
 import hashlib
 import inspect
@@ -13,22 +13,6 @@ from torchfv.app.running.inputs import plain_code
 from torchfv.imports import locate
 from torchfv.model.network import Network
 from torchfv.model.released import table_bytes
-from torchfv.runtime import State
-
-
-def upgrade(snapshot: State | None) -> tuple[State | None, bool]:
-    """Drop what the estimators had saved, whose form has changed, and keep all else.
-
-    Returns:
-        The snapshot, and whether it held an unfinished estimate. If it held nothing else, it is None, so
-        that the fresh estimate has the whole budget.
-    """
-    if snapshot is None:
-        return None, False
-    parts = {name: part for name, part in snapshot["parts"].items() if name != "estimate"}
-    if learner := parts.get("learner"):
-        parts["learner"] = learner | {"state": learner["state"] | {"memory": {}}}
-    return snapshot | {"parts": parts} if parts else None, "estimate" in snapshot["parts"]
 
 
 def system_digest(settings: Settings, system: Any) -> str:

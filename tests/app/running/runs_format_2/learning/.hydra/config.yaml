@@ -1,0 +1,25 @@
+task: train
+env:
+  name: network
+  file: network.yaml
+  parameters: null
+  targets: null
+policy:
+  name: linear
+estimator:
+  name: ladder
+critic:
+  name: auto
+learner:
+  name: auto
+rel_error: 0.05
+max_seconds: null
+max_events: null
+seed: 0
+backend: auto
+device: cpu
+threads: 1
+resume: null
+experiment: null
+horizon: null
+sensitivities: false

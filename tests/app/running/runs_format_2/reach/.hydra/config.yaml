@@ -1,0 +1,25 @@
+task: reach
+env:
+  name: network
+  file: network.yaml
+  parameters: null
+  targets: null
+policy:
+  name: auto
+estimator:
+  name: auto
+critic:
+  name: auto
+learner:
+  name: auto
+rel_error: 0.05
+max_seconds: null
+max_events: null
+seed: 0
+backend: auto
+device: cpu
+threads: 1
+resume: null
+experiment: null
+horizon: 10
+sensitivities: false
