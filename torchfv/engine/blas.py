@@ -8,6 +8,8 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 _libraries = cache(ThreadpoolController)
+_KEPT_BYTES = 31 * 2**20
+"""Once glibc has freed a block of this size, it keeps smaller ones and does not map each afresh."""
 
 
 @contextmanager
@@ -22,6 +24,7 @@ def one_thread() -> Iterator[None]:
     """The same for torch, where batches are shared among the cores. A result then does not depend on those."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
+    torch.empty(_KEPT_BYTES, dtype=torch.uint8)
     try:
         with one_blas_thread():
             yield

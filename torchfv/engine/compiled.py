@@ -156,7 +156,8 @@ class CompiledEngine:
             unscored.scoring,
             *(tensor.contiguous().numpy() for tensor in tensors),
             prices,
-            self._repricing(segment.marks, tuple(prices[1:] > 0)),
+            reprices := self._repricing(segment.marks, tuple(prices[1:] > 0)),
+            np.zeros_like(reprices) if segment.final is None else segment.final,
             segment.seed,
             self._runtime.alarm,
         )

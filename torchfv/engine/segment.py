@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchfv.arrays import Floats
+from torchfv.arrays import Bools, Floats
 
 STEEP = math.exp(float(__import__('os').environ.get('STEEP', 2.0)))
 """A segment ends once its likelihood ratio, or the priced rate of the state, has changed by this factor.
@@ -37,6 +37,8 @@ class Segment:
     seed: int
     forced: Tensor
     """`[particle]`: the odds of a step on the unlikely moves, or on noise that is far out."""
+    final: Bools | None = None
+    """`[move]`: whether a particle ends after it, since it changes what the gains should be."""
     spans: Tensor | None = None
     """`[particle]`: the time allowed. With it, holding times are drawn and not taken at their means, a
     particle ends at its first step that has a value, and there are no totals."""

@@ -103,7 +103,9 @@ class _Jumps:
             tallies[0] = torch.where(arrived, 0.0, torch.minimum(hold, room))
             wait, after = ((raised - total) * tallies[0]).nan_to_num_(0.0).exp_(), after * total / raised
         ends = visited + (mover.changes(work, moves[0]) * made).T
-        return _Step(visited, ends, tallies, torch.ones_like(total), wait * torch.where(made, after, 1.0), made)
+        final = self._segment.final
+        going = made if final is None else made & ~torch.from_numpy(final).to(made.device)[moves[0]]
+        return _Step(visited, ends, tallies, torch.ones_like(total), wait * torch.where(made, after, 1.0), going)
 
     def _forced(self, rates: Tensor) -> Tensor:
         """`[move, particle]`: the gains, raised for the unlikely moves."""

@@ -36,6 +36,7 @@ def run(
     forced: Floats,
     prices: Floats,
     reprices: Bools,
+    final: Bools,
     seed: int,
     alarm: Bools,
 ) -> tuple:
@@ -95,7 +96,7 @@ def run(
             _add_up_both(graph, nodes, gain, seats)
             if reprices[made]:
                 worth = _worth(program, prices, priced, w)
-            if not (1 / STEEP < ratio < STEEP and first / STEEP <= worth <= first * STEEP):
+            if final[made] or not (1 / STEEP < ratio < STEEP and first / STEEP <= worth <= first * STEEP):
                 break
         leave(program, sums[replica], seats, 0)
         for row in range(ends.shape[1]):

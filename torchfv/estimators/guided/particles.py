@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfv.arrays import Floats
+from torchfv.arrays import Bools, Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.segment import Moved, Segment
 from torchfv.estimators.guided.value import Look, Value
@@ -87,6 +87,8 @@ class Rules:
     horizon: float | None
     steps: int
     """The most in a segment."""
+    final: Bools | None
+    """`[move]`: whether it ends a segment."""
     prices: Floats
     """`[column]`: what makes the goals' totals comparable."""
     exploring: float
@@ -159,7 +161,7 @@ def advance(
             )
         now, rows = replace(after.take(parents), weights=weights, exploring=exploring), parents.flatten()
         gains = None if ends.gains is None else ends.gains.index_select(0, rows)
-        starts = Look(ends.inputs.index_select(0, rows), ends.soft[:, rows], ends.logs[rows], gains)
+        starts = Look(ends.inputs.index_select(0, rows), ends.soft.index_select(1, rows), ends.logs[rows], gains)
     return now, harvest
 
 
@@ -192,7 +194,7 @@ def _by_cells(shares: Tensor, inputs: Tensor, centre: Tensor, rules: Rules) -> T
     """
     offsets = ((inputs - centre).index_select(1, rules.axes) / rules.widths).float()
     offsets = torch.cat([offsets, offsets.norm(dim=1, keepdim=True)], 1)
-    places = (_CELL_LINEAR * (offsets / _CELL_LINEAR).asinh_()).clamp_(-_CELL_REACH, _CELL_REACH)
+    places = (offsets * offsets.abs().div_(_CELL_LINEAR).add_(1).rsqrt_()).clamp_(-_CELL_REACH, _CELL_REACH)
     cells = places.add_(_CELL_REACH + 0.5).long().view(*shares.shape, -1).transpose(1, 2)
     masses = shares.new_zeros(*cells.shape[:2], 2 * _CELL_REACH + 1).scatter_add_(2, cells, shares[:, None].expand_as(cells))
     scales = torch.where(masses > 0, 1 / (masses * (masses > 0).sum(2, keepdim=True)).clamp(min=1e-300), 0.0)
@@ -214,6 +216,7 @@ def _segment(value: Value, rules: Rules, now: Population, look: Look, rng: np.ra
         prices=rules.prices,
         seed=int(rng.integers(2**63)),
         forced=torch.where(exploring, _FORCED[True], _FORCED[False]) / steps,
+        final=rules.final,
         spans=spans,
         gains=look.gains,
         lures=lambda states, rows: value.lures(states, clocks[rows]),

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torchfv.arrays import Bools, Floats
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
+from torchfv.engine.threads import Threads
 from torchfv.estimators.exploration.findings import drivers
 from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.goals import RAREST, Goals
@@ -27,6 +28,7 @@ from torchfv.estimators.guided.terms import Census, Terms
 from torchfv.estimators.guided.value import BASE, Value, with_score
 from torchfv.estimators.structure import influences, upstream
 from torchfv.model.terms import Term
+from torchfv.resampling import thin
 from torchfv.runtime import BudgetSpent, Runtime, State
 
 ESTIMATED = 0.01
@@ -46,10 +48,11 @@ _FEWEST_TURNS, _MOST_TURNS = K("MINT", 12), K("MAXT", 48)
 """Of a round. Targets need some turns to look ahead, and a long round is slow to correct the value."""
 _MOST_NUMBERS = 2**24
 """Kept of a round's turns, each in a few copies: some 400 MB."""
-_CENSUS = 2**15
+_CENSUS = 2**12
 """Particles in a census."""
 _RISE = 1.5
 """A simulator's segments get as many steps as keep nine in ten from moving the log value by more."""
+_FINAL = K("FINAL", 3.5)
 _DEPTH = 1e-4
 """Particles this much lighter than the rarest goal are not kept to explore."""
 _ATTENTION, _LEAST_SHARE, _SECONDARY = 0.7, 1e-3, 0.03
@@ -66,6 +69,8 @@ class Lessons:
     steps: int
     span: float = float(_FEWEST_TURNS)
     """The turns that it takes to get from typical states to the cost."""
+    final: Bools | None = None
+    """`[move]`: whether it is so steep that it ends a segment."""
     rarest: float = 0.0
     """About the probability of the rarest goal; zero until all are seen."""
     rounds: int = 0
@@ -105,6 +110,7 @@ class Teacher:
     ) -> None:
         self.engine, self.runtime, self.horizon, self.goals = engine, runtime, horizon, Goals.of(engine)
         self.typical, self.window, self.guidance = typical, window, guidance
+        self._threads = Threads(runtime.threads)
         score, own = guidance.score, guidance.value
         states = torch.tensor(typical.T, device=runtime.device)
         inputs = with_score(states, score)
@@ -134,7 +140,7 @@ class Teacher:
         prices = np.where(unseen, 1.0, Goals(self.goals.required, []).prices(lessons.totals))
         prices = prices if self.goals.required else self.goals.prices(lessons.totals)
         floor, memory = max(_DEPTH * lessons.rarest, RAREST), self.warm_up + _TURNS_A_WINDOW
-        return Rules(self.horizon, lessons.steps, prices, exploring, self._axes, self._widths, floor, memory)
+        return Rules(self.horizon, lessons.steps, lessons.final, prices, exploring, self._axes, self._widths, floor, memory)
 
     @property
     def warm_up(self) -> int:
@@ -177,7 +183,7 @@ class Teacher:
 
     def most_kept(self, particles: int) -> int:
         """How many turns of so many particles may be kept."""
-        return max(_MOST_NUMBERS // (particles * (3 * len(self.typical) + len(self.value.free) + 10)), 2)
+        return max(_MOST_NUMBERS // (particles * (3 * len(self.typical) + len(self.value.prices) + 10)), 2)
 
     def teach(self, rel_error: float) -> list[Harvest]:
         """One round of learning."""
@@ -191,7 +197,7 @@ class Teacher:
         self._measure(harvests, kept, count)
         discount = math.exp(-K("DISC", 1.5) / lessons.span)
         records = [harvest.turns for harvest in harvests]
-        fit(self.value, records, discount if self.horizon is None else 1.0, rng)
+        fit(self.value, records, discount if self.horizon is None else 1.0, rng, self._threads)
         planes = int(self.value.planes)
         place_planes(self.value, kept, self._spreads, rng)
         sample = self.sample(kept)
@@ -203,21 +209,27 @@ class Teacher:
         if lessons.steady:
             seen = np.abs(lessons.totals[self.goals.leading])
             lessons.history.append(float(np.log(seen[seen > 0]).mean()))
+        if len(self.terms.changes):
+            lessons.final = (self.value.steepness(sample[0][::8]) > _FINAL).cpu().numpy()
         sharper = self.terms.census(*sample)
         self.value.anchors += _means(sharper) - _means(census)
         self.value.anchors[self.terms.named + planes :] = _means(sharper)[self.terms.named + planes :]
         self._price(sharper)
         if K("V", 0):
-            print(f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:6].numpy().round(1)} real={(census.hard/census.soft)[:6].numpy().round(2)} open={int(open_heads.sum())} planes={planes}", flush=True)
+            print(f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:3].numpy().round(1)} real={(census.hard/census.soft)[:4].numpy().round(2)} open={int(open_heads.sum())} planes={planes} F={self.value.coefficients.shape[3]} W={kept[-1].before.weights.sum():.2f} dW={np.std([float((t.before.weights.flatten()*t.moved.ratios).sum()/t.before.weights.sum()) for t in kept]):.2f} td={np.mean([float(((t.ends.logs[:len(t.starts.logs)]-t.starts.logs+t.moved.ratios.log())).std()) for t in kept]):.2f}", flush=True)
         return harvests
 
     def sample(self, turns: Sequence[Turn]) -> tuple[Tensor, Tensor, Tensor]:
         """Some starts of `turns`, for a census: their inputs, weights and times."""
         weights = torch.cat([turn.before.weights.flatten() for turn in turns])
         times = weights if self.horizon else weights * torch.cat([turn.moved.times for turn in turns])
+        soft = torch.cat([turn.starts.soft for turn in turns], 1) + weights.log().float()
+        priorities = soft.sub_(soft.amax(1, keepdim=True)).clamp_(min=-30).exp_()
+        priorities = (priorities / priorities.sum(1, keepdim=True)).sum(0) + (1 + len(soft) / 4) * weights / weights.sum()
+        kept = thin(priorities.cpu().numpy(), _CENSUS, self.runtime.rng)
+        rows, chances = (torch.from_numpy(one).to(weights.device) for one in kept)
         inputs = torch.cat([turn.starts.inputs for turn in turns])
-        rows = torch.from_numpy(self.runtime.rng.permutation(len(weights))[:_CENSUS]).to(weights.device)
-        return inputs[rows], weights[rows], times[rows]
+        return inputs[rows], weights[rows] / chances, times[rows] / chances
 
     def shares(self, census: Census, totals: Floats) -> tuple[Floats, Floats]:
         """`Terms.shares`. With a horizon the totals are per path, and the census says what they come to."""

@@ -14,6 +14,7 @@ from torchfv.engine.interface import Engine
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.guided.circuit import LOWEST, Circuit, holds
 from torchfv.model import expression as ex
+from torchfv.model.logic import with_gates
 from torchfv.model.model import Model
 from torchfv.model.network import Network
 from torchfv.model.terms import Term, gate_of, terms_of
@@ -160,7 +161,7 @@ def _rare_terms(engine: Engine, model: Model, states: Floats) -> tuple[dict[Term
     sought = Goals.of(engine).sought
     whole = without_parameters([engine.columns.expressions[column] for column in sought])
     opened = substitute(whole, {ex.output(column): ex.ONE for column in range(len(model.choices))})
-    found = [(term, column) for column, one in zip(sought, opened, strict=True) for term in terms_of(one, model.box)]
+    found = [(term, column) for column, one in zip(sought, opened, strict=True) for term in terms_of(with_gates(one), model.box)]
     common = Evaluator([term.condition for term, _ in found])(states).mean(1) >= _COMMON
     goals: dict[Term, list[int]] = {}
     for (term, column), plain in zip(found, common, strict=True):

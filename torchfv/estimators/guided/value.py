@@ -12,20 +12,21 @@ says cheaply by what factor each move would raise it. With a horizon, the coeffi
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfv.arrays import Bools
+from torchfv.arrays import Bools, Ints
 from torchfv.engine.score import LoadFunction, call_load
 from torchfv.errors import InputError
 from torchfv.estimators.guided.terms import Terms
 
 import os
 def K(name, default): return type(default)(os.environ.get(name, default))
-_KNOTS = (0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.87, 0.95, 1.0)
+_KNOTS = (0.0, 0.22, 0.44, 0.64, 0.81, 0.93, 1.0)
 """Shares of the horizon. The value changes fastest when little time is left."""
 _PIECES, _FEWEST_PIECES, _MOST_PIECES = 96, K('FP', 4), K('MP', 8)
 """In all heads together, and in each."""
@@ -87,13 +88,16 @@ class Value(nn.Module):
         self.terms, self.circuit, self.score, self.own = terms, terms.circuit, score, own
         heads, device = len(free), typical.device
         pieces = int(np.clip(_PIECES // heads, _FEWEST_PIECES, _MOST_PIECES))
-        self.centre, self.free = typical.mean(0), torch.tensor(free, device=device)
-        self._knots = torch.tensor(_KNOTS, device=device) if timed else None
-        self._changes = torch.tensor(terms.changes, device=device).float()
-        shape = len(_KNOTS) if timed else 1, heads, pieces + 1, 2 + typical.shape[1]
+        self.centre, self._knots = typical.mean(0), torch.tensor(_KNOTS, device=device) if timed else None
+        changes = np.pad(terms.changes, ((0, 0), (0, free.shape[1] + 1 - terms.changes.shape[1])))
+        inputs, moves = _padded(free), _padded(free @ (changes[:, :-1] != 0).T)
+        self._inputs, self._moves = torch.tensor(inputs, device=device), torch.tensor(moves, device=device)
+        self._changes = torch.tensor(np.pad(changes, ((0, 1), (0, 0))), device=device).float()
+        """`[move, input]`, with a last row and column of zeros that the padding points to."""
+        shape = heads, pieces + 1, len(_KNOTS) if timed else 1, 2 + inputs.shape[1]
         self.coefficients = nn.Parameter(torch.zeros(shape, device=device), requires_grad=False)
-        """`[knot, head, piece, feature]`: b, the slope, and then a. The last piece is the soft cost itself."""
-        self.coefficients[..., 1] = torch.linspace(0, 1, pieces + 1)
+        """`[head, piece, knot, feature]`: b, the slope, and then a. The last piece is the soft cost itself."""
+        self.coefficients[..., 1] = torch.linspace(0, 1, pieces + 1)[:, None]
         self.register_buffer("anchors", typical.new_zeros(heads))
         self.register_buffer("prices", typical.new_zeros(heads))
         self.register_buffer("planes", torch.tensor(0))
@@ -103,37 +107,53 @@ class Value(nn.Module):
         """How many heads are in use: all but the planes that have not been placed."""
         return self.terms.named + int(self.planes)
 
-    def forward(self, inputs: Tensor, soft: Tensor, clocks: Tensor) -> Tensor:
-        """`[head, piece, particle]`: the logarithm of each piece, at `clocks` that are shares of a horizon."""
-        used, anchors, hats = self.coefficients[:, : self.used], self.anchors[: self.used, None], self.hats(clocks)
-        features = (hats[:, None] * (inputs - self.centre).float().T).flatten(0, 1)
-        affine = used[..., 2:].permute(1, 2, 0, 3).flatten(2) @ features
-        biases = self._at(used[..., 0] + (anchors * (1 - used[..., 1])).float(), hats)
-        return torch.addcmul(affine + biases, self._at(used[..., 1], hats), soft[:, None])
+    def features(self, inputs: Tensor, soft: Tensor) -> Tensor:
+        """`[head, feature, particle]`: 1, the soft cost, and the inputs that the head may depend on."""
+        offsets = nn.functional.pad((inputs - self.centre).float().T, (0, 0, 0, 1))
+        soft = (soft - self.anchors[: self.used, None].float())[:, None]
+        return torch.cat([torch.ones_like(soft), soft, offsets[self._inputs[: self.used]]], 1)
+
+    def forward(self, features: Tensor, hats: Tensor) -> Tensor:
+        """`[head, piece, particle]`: the logarithm of each piece."""
+        anchors = self.anchors[: self.used, None, None].float()
+        return torch.baddbmm(anchors, self.coefficients[: self.used].flatten(2), by_knots(features, hats))
 
     def total(self, heads: Tensor) -> Tensor:
         """`[particle]`: the logarithm of the value, from those of the `heads`, which may be above 0."""
         priced = heads.clamp(max=0) + self.prices[: self.used, None].float()
         return nn.functional.pad(priced, (0, 0, 0, 1), value=BASE).logsumexp(0)
 
+    def shares(self, pieces: Tensor) -> tuple[Tensor, Tensor]:
+        """The logarithm of the value `[particle]`, and each piece's share of that value."""
+        top = pieces.amax(1, keepdim=True)
+        parts = (pieces - top).clamp_(min=-_MOST_GAIN / 2).exp_()  # The clamp spares exp its slow path.
+        sums = parts.sum(1, keepdim=True)
+        priced = top.add_(sums.log()).clamp_(max=0).add_(self.prices[: self.used, None, None].float())
+        logs = nn.functional.pad(priced[:, 0], (0, 0, 0, 1), value=BASE).logsumexp(0)
+        return logs, parts.mul_(priced.sub_(logs).clamp_(min=-_MOST_GAIN / 2).exp_().div_(sums))
+
     def look(self, states: Tensor, clocks: Tensor) -> Look:
-        """Score `states` `[particle, counter]`."""
-        inputs = with_score(states, self.score)
+        """Score `states` `[particle, counter]`, at `clocks` that are shares of a horizon."""
+        inputs, hats = with_score(states, self.score), self.hats(clocks)
         one = self.circuit(inputs)
         soft = self.circuit.heads(one)[: self.used].float()
-        pieces = self(inputs, soft, clocks)
-        heads = summed(pieces)
-        logs, gains = self.total(heads), None
-        if len(self._changes):
-            gains = self._gains(pieces, heads, logs, self.circuit.rises(one, inputs).float(), self.hats(clocks))
+        pieces = self(self.features(inputs, soft), hats)
+        (logs, shares), gains = self.shares(pieces), None
+        if len(self.terms.changes):
+            gains = self._gains(pieces, shares, logs, self.circuit.rises(one, inputs).float(), hats)
         return Look(inputs, soft, (logs + self.correction(inputs)).double(), gains)
+
+    def steepness(self, inputs: Tensor) -> Tensor:
+        """`[move]`: the most that it changes the logarithm of a soft cost in any of the `inputs`."""
+        rises = self.circuit.rises(self.circuit(inputs), inputs).abs().amax(1)
+        return rises.new_zeros(len(self.terms.changes)).scatter_reduce_(0, self.circuit.pairs[1], rises, "amax")
 
     def lures(self, states: Tensor, clocks: Tensor) -> Tensor:
         """`[lure, particle]`: the logarithms of the priced pieces and of the soft cost, for tilting noise."""
         inputs, prices = with_score(states, self.score), self.prices[: self.used, None]
         soft = self.circuit.heads(self.circuit(inputs))[: self.used].float()
-        pieces = self(inputs, soft, clocks)
-        pieces = pieces + prices[..., None] - summed(pieces.detach()).relu()[:, None]
+        pieces = self(self.features(inputs, soft), self.hats(clocks))
+        pieces = pieces + prices[..., None] - pieces.detach().logsumexp(1, True).relu()
         base = pieces.new_full((1, len(states)), BASE)
         return torch.cat([base, pieces.flatten(0, 1), torch.cat([base - 700, soft + prices]).logsumexp(0, True)])
 
@@ -141,7 +161,7 @@ class Value(nn.Module):
         """What the user's module adds to the logarithm of the value."""
         if self.own is None:
             return 0.0
-        states = inputs[:, : self._changes.shape[1]]
+        states = inputs[:, : self.terms.changes.shape[1]]
         added = self.own(states.to(next(self.own.parameters(), states).dtype, copy=True))
         if not isinstance(added, Tensor) or added.shape not in ((len(states),), (len(states), 1)):
             got = list(added.shape) if isinstance(added, Tensor) else type(added).__name__
@@ -158,29 +178,38 @@ class Value(nn.Module):
         passed = ((clocks.float() - self._knots[:-1, None]) / self._knots.diff()[:, None]).clamp(0, 1)
         return -torch.cat([ones, passed, 0 * ones]).diff(dim=0)
 
-    @staticmethod
-    def _at(coefficients: Tensor, hats: Tensor) -> Tensor:
-        """`[..., particle]` from `[knot, ...]`; with one knot, one column serves all particles."""
-        return coefficients.movedim(0, -1) @ hats if len(hats) > 1 else coefficients[0, ..., None]
+    def _gains(self, pieces: Tensor, shares: Tensor, logs: Tensor, rises: Tensor, hats: Tensor) -> Tensor:
+        """Add up what each move does to each head, as a share of the value."""
+        used, (owners, moves) = self.coefficients[: self.used], self.circuit.pairs[:, self.circuit.pairs[0] < self.used]
+        inputs, own = self._inputs[: self.used], self._moves[: self.used]
+        caps = self.prices[: self.used, None].float() - logs
+        # Where a move leaves the soft cost alone, its factors are the same in all states: a product sums them.
+        steps = self._changes[own[..., None], inputs[:, None]] @ used[..., 2:].flatten(1, 2).mT
+        paired = torch.zeros(len(used), len(self._changes), dtype=torch.bool, device=logs.device)
+        paired[owners, moves] = True
+        added = (steps.clamp_(max=_MOST_GAIN).expm1_() * ~paired.gather(1, own)[..., None]) @ _by_pieces(shares, hats)
+        gains = logs.new_ones(len(self._changes), len(logs)).index_add_(0, own.flatten(), added.flatten(0, 1))
+        steps = (used[owners, :, :, 2:] * self._changes[moves[:, None], inputs[owners]][:, None, None]).sum(3)
+        effects = by_knots(torch.stack([torch.ones_like(rises), rises], 1)[: len(owners)], hats)
+        after = (pieces + caps[:, None]).index_select(0, owners)
+        after.baddbmm_(torch.stack([steps, used[owners, :, :, 1]], 3).flatten(2), effects)
+        caps = caps.clamp_(-_MOST_GAIN, _MOST_GAIN).exp_()
+        after = torch.minimum(after.clamp_(-_MOST_GAIN, _MOST_GAIN).exp_().sum(1), caps.index_select(0, owners))
+        gains.index_add_(0, moves, after.sub_(shares.sum(1).index_select(0, owners)))
+        return torch.minimum(gains[:-1], 1 + caps.sum(0)).clamp_(_LEAST_GAIN, math.exp(_MOST_GAIN)).T.contiguous()
 
-    def _gains(self, pieces: Tensor, heads: Tensor, logs: Tensor, rises: Tensor, hats: Tensor) -> Tensor:
-        """Add up each head's share of the value after each move."""
-        used, scales = self.coefficients[:, : self.used], self.prices[: self.used, None].float() - logs
-        owners, moves = self.circuit.pairs[:, self.circuit.pairs[0] < self.used]
-        steps = used[..., 2 : 2 + self._changes.shape[1]] @ self._changes.T
-        after = self._at(steps[:, owners, :, moves].movedim(0, 1), hats) + pieces[owners]
-        after.addcmul_(self._at(used[..., 1][:, owners], hats), rises[: len(owners), None])
-        after = summed(after).clamp_(max=0).add_(scales[owners]).clamp_(-_MOST_GAIN, _MOST_GAIN).exp_()
-        # Where a move leaves the soft cost alone, its factors are the same in all states: one product sums them.
-        factors = steps.clamp(max=_MOST_GAIN).exp_()
-        factors[:, owners, :, moves] = 0.0
-        shares = pieces.add_((scales - heads.relu())[:, None]).clamp_(min=-_MOST_GAIN).exp_().flatten(0, 1)
-        gains = factors.flatten(0, 2).T @ ((hats[:, None] * shares).flatten(0, 1) if len(hats) > 1 else shares)
-        gains.index_add_(0, moves, after).add_((BASE - logs).exp_())
-        return torch.minimum(gains, scales.logsumexp(0).clamp_(0, _MOST_GAIN).exp_()).clamp_(min=_LEAST_GAIN).T.contiguous()
+
+def by_knots(features: Tensor, hats: Tensor) -> Tensor:
+    """`[head, knot and feature, particle]`: each of the `features` times each of the `hats`."""
+    return features if len(hats) == 1 else (hats[:, None] * features[:, None]).flatten(1, 2)
 
 
-def summed(pieces: Tensor) -> Tensor:
-    """The logarithms of the heads, before their cap. The clamp spares exp its slow path for tiny results."""
-    top = pieces.detach().amax(1)
-    return (pieces - top[:, None]).clamp_(min=-30).exp_().sum(1).log_().add_(top)
+def _by_pieces(shares: Tensor, hats: Tensor) -> Tensor:
+    """`[head, piece and knot, particle]`."""
+    return shares if len(hats) == 1 else (shares[:, :, None] * hats).flatten(1, 2)
+
+
+def _padded(chosen: Bools) -> Ints:
+    """For each row, the columns that are `chosen`. Short rows are filled up with the number of columns."""
+    places = np.where(chosen, np.arange(chosen.shape[1]), chosen.shape[1])
+    return np.sort(places, 1)[:, : chosen.sum(1).max(initial=0)]
