@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -20,6 +19,8 @@ _WIDE = 3.0
 """The deviation of forced noise. A draw of six plain deviations then comes once in some forty."""
 _FURTHEST = 12.0
 """The longest shift of the noise, in deviations: a single draw of 1e-33."""
+_PROBE = 0.25
+"""A lure's slope is measured over so many deviations of each noise, so a step need not be differentiable."""
 
 
 class _Step(NamedTuple):
@@ -129,42 +130,38 @@ class _Draws:
         source: Tensor | torch.Generator = self._noise.generator
         ratios = ones
         if lures is not None and (size := noise_size(simulator)):
+            probes = _PROBE * torch.eye(size + 1, size).to(states).repeat_interleave(len(states), 0)
+            ahead = checked_step(simulator, states.repeat(size + 1, 1), actions.repeat(size + 1), probes)[0]
+            logs, caps = lures(ahead, rows.repeat(size + 1))
+            logs = logs.view(len(logs), size + 1, -1)
             source, ratios = tilted_noise(
-                lambda noise: lures(checked_step(simulator, states, actions, noise)[0], rows),
-                torch.from_numpy(self._noise.host.standard_normal((len(states), size))).to(states),
-                self._noise.fill(torch.empty_like(ones)),
+                logs[:, -1],
+                (logs[:, :-1] - logs[:, -1:]).div_(_PROBE),
+                caps,
                 self._segment.forced[rows],
+                self._noise,
             )
         after, cost, time = checked_step(simulator, states, actions, source)
         return _Step(states, after, torch.stack([time, cost, ones]), ratios, ones, ones > 0)
 
 
-def tilted_noise(
-    lures: Callable[[Tensor], Tensor], normals: Tensor, picks: Tensor, forced: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Turn standard `normals` `[particle, noise]` into draws from a mixture, and return their weights too.
+def tilted_noise(logs: Tensor, slopes: Tensor, caps: Tensor, forced: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+    """Draw noise `[particle, noise]` from a mixture of normals, and return its weights too.
 
-    If a lure is exp(l + s.z) in the noise z, tilting by it shifts z by s, and its mean is exp(l + s.s / 2).
-    So the mixture has a shift for each lure, in proportion to that mean, beside plain and wide noise.
+    A lure is cap x min(1, exp(l + s.z)) in the noise z, with `logs` l `[lure, particle]` and `slopes` s
+    `[lure, noise, particle]`. Times the normal density it peaks at z = s, or where it meets its cap on the
+    way there. The mixture has a shift to each peak, in proportion to its height, beside plain and wide noise.
     """
-    zero = torch.zeros_like(normals, requires_grad=True)
-    with torch.enable_grad():
-        logs = lures(zero)
-        slopes = [
-            torch.autograd.grad(row.sum(), zero, retain_graph=True, allow_unused=True)[0]
-            if logs.requires_grad
-            else None
-            for row in logs
-        ]
-    shifts = torch.stack([torch.zeros_like(normals) if slope is None else slope for slope in [*slopes, None]])
-    shifts = shifts.nan_to_num_(0.0, 0.0, 0.0)
-    shifts *= (_FURTHEST / shifts.norm(dim=2, keepdim=True)).clamp_(max=1)
-    halves = shifts.square().sum(2) / 2
-    lured = (logs.detach()[:-1] + halves[:-2]).softmax(0) * (1 - PLAIN - 2 * forced)
+    squares = slopes.square().sum(1).clamp_(min=1e-12)
+    ways = torch.minimum(-logs / squares, _FURTHEST * squares.rsqrt()).clamp_(0, 1)
+    halves = ways.square() * squares / 2
+    heights = caps[:, None] + (logs + ways * squares).clamp_(max=0) - halves
+    lured = heights[:-1].double().softmax(0) * (1 - PLAIN - 2 * forced)
     shares = torch.cat([lured, torch.stack([forced, torch.full_like(forced, PLAIN), forced])])
-    chosen = (shares.cumsum(0)[:-1] <= picks).sum(0)
-    wide, particles = chosen == len(shifts), torch.arange(len(picks), device=picks.device)
-    noise = torch.where(wide[:, None], _WIDE * normals, normals + shifts[chosen * ~wide, particles])
-    widened = noise.square().sum(1) * (1 - _WIDE**-2) / 2 - noise.shape[1] * math.log(_WIDE)
-    densities = torch.cat([(shifts * noise).sum(2) - halves, widened[None]])
-    return noise, (-(densities + shares.log()).logsumexp(0)).exp()
+    chosen = (shares.cumsum(0)[:-1] <= noise.fill(torch.empty_like(forced))).sum(0)
+    normals = torch.from_numpy(noise.host.standard_normal(slopes.shape[1:])).to(forced)
+    shifts, own = slopes * ways[:, None], chosen.clamp(max=len(logs) - 1).expand(1, len(normals), -1)
+    drawn = torch.where(chosen > len(logs), _WIDE * normals, normals + shifts.gather(0, own)[0] * (chosen < len(logs)))
+    wide = drawn.square().sum(0) * (1 - _WIDE**-2) / 2 - len(drawn) * math.log(_WIDE)
+    densities = torch.cat([(shifts * drawn.to(shifts)).sum(1) - halves, torch.stack([0 * wide, wide])])
+    return drawn.T.contiguous(), (-(densities + shares.log()).logsumexp(0)).exp()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -11,6 +13,9 @@ from torchfv.engine.interface import Engine
 from torchfv.model.network import Network
 from torchfv.model.trees import nodes
 from torchfv.policies.accept_all import AcceptAll
+
+RESTART = "a restart"
+"""The `place` of a move that sets all counters back. It ties them together, but leads towards no cost."""
 
 
 def influences(engine: Engine, columns: list[int]) -> list[int]:
@@ -28,7 +33,9 @@ def upstream(engine: Engine, read: Bools) -> Bools:
     """`[row, counter]`: the counters that are `read` in each row, and all that can have an effect on those."""
     if not isinstance(engine.system, Network):
         return np.ones_like(read)
-    direct = csr_array(engine.system.model.influences(_policy_reads(engine)), dtype=float)
+    model = engine.system.model
+    model = replace(model, transitions=tuple(one for one in model.transitions if one.place != RESTART))
+    direct = csr_array(model.influences(_policy_reads(engine)), dtype=float)
     while not np.array_equal(wider := read | (read @ direct > 0), read):
         read = wider
     return read

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchfv.arrays import Bools, Floats, Ints
 from torchfv.engine.dependencies import END, Dependencies, Scoring
-from torchfv.engine.kernels.lanes import inlined, kernel, uniform
+from torchfv.engine.kernels.lanes import inlined, inner, kernel, uniform
 from torchfv.engine.kernels.moves import mark_stay
 from torchfv.engine.kernels.seats import Seats, add_up, elapse, empty_seats, leave, make, pick, plant, sit
 from torchfv.engine.program import STATE, TOTAL, Code, Program
@@ -45,12 +45,32 @@ def run(
     `spans` and `gains` may be empty. `prices` are those of the time and the tallies, and `reprices` `[move]`
     says whether a move can change a priced tally.
     """
-    (size, counters), moves, timed = states.shape, len(reprices), len(spans) > 0
-    seats, priced = empty_seats(program, graph, 2), np.flatnonzero(prices[1:])
-    w, plain, tilted, gain = seats.w[0], seats.trees[0], seats.trees[1], np.empty(moves)
+    (size, counters), moves = states.shape, len(reprices)
     ends, visits = np.empty((2, size, counters + len(program.drifts)))
     out, sums = np.zeros((6, size)), np.zeros((len(weights), 1 + len(program.tallies), 1))
-    turn, chosen, rest, nothing = np.zeros(1, np.uint32), np.zeros(1, np.uint32), np.zeros(1), np.zeros((0, 1))
+    job = states, weights, steps, spans, gains, forced, prices, np.flatnonzero(prices[1:]), reprices, final
+    scratch = np.empty(moves), np.zeros(1, np.uint32), np.zeros(1, np.uint32), np.zeros(1), np.zeros((0, 1))
+    seats, results = empty_seats(program, graph, 2), (ends, visits, out, sums)
+    return ends, visits, out, sums, _run(program, graph, no_score, unscored, job, seats, scratch, results, seed, alarm)
+
+
+@inner
+def _run(
+    program: Program,
+    graph: Dependencies,
+    no_score: Code,
+    unscored: Scoring,
+    job: tuple,
+    seats: Seats,
+    scratch: tuple,
+    results: tuple,
+    seed: int,
+    alarm: Bools,
+) -> int:
+    states, weights, steps, spans, gains, forced, prices, priced, reprices, final = job
+    (gain, turn, chosen, rest, nothing), (ends, visits, out, sums) = scratch, results
+    (size, counters), moves, timed = states.shape, len(reprices), len(spans) > 0
+    w, plain, tilted = seats.w[0], seats.trees[0], seats.trees[1]
     stream, aside, events = np.uint64(seed), ~np.uint64(seed), 0
     for particle in range(size):
         replica, place = divmod(particle, weights.shape[1])
@@ -104,7 +124,7 @@ def run(
         out[RATIO, particle], out[ELAPSED, particle], out[VALUE, particle] = ratio, elapsed, value
         out[TIME, particle] = time
         out[COUNT, particle] *= time
-    return ends, visits, out, sums, events
+    return events
 
 
 @inlined

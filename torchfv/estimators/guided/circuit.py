@@ -32,6 +32,8 @@ LOWEST = -680.0
 """The logarithm of a soft cost that is as good as zero, and still has an exponential."""
 _FIRST_SHARPNESS = 6.0
 """At most: plain chains still show the mean of such a soft cost."""
+_FIRST_PLANE = 20.0
+"""The most for a new plane, which may lie where typical states do not vary at all."""
 _ROUNDING = 1e-9
 """A gap or a logarithm this near to zero counts as zero."""
 
@@ -93,7 +95,7 @@ class Circuit(nn.Module):
         self.pairs = torch.tensor(pairs, dtype=torch.int64, device=typical.device).view(-1, 2).T
         """`[head or move, pair]`: each head with each move that can change its soft cost, in order."""
         self.register_buffer("normals", typical.new_zeros(planes, typical.shape[1]))
-        self.register_buffer("levels", typical.new_zeros(planes))
+        self.register_buffer("levels", typical.new_ones(planes))
         gaps = self._gaps(typical.T.contiguous()).clamp(-1e30, 1e30)
         spreads = gaps.std(1) if len(gaps) else gaps.sum(1)
         self.register_buffer("distances", torch.maximum(gaps.mean(1), spreads))
@@ -136,12 +138,26 @@ class Circuit(nn.Module):
             layer.again(after, *before)
         return after.index_select(0, self._risen).sub_(self.heads(one).index_select(0, self.pairs[0]))
 
-    def place(self, plane: int, normal: Tensor, level: float, sharpness: float | None) -> None:
-        """Let a plane's atom hold where `normal @ inputs >= level`, with a new `sharpness` if one is given."""
+    def margins(self, inputs: Tensor) -> Tensor:
+        """`[plane, particle]`: the logarithms of the planes' soft costs, without their cap."""
+        return (self.normals @ inputs.T - self.levels[:, None]) * (self.sharpness / self.distances)[self.planes, None]
+
+    def place(self, plane: int, normal: Tensor, level: float, new: bool) -> None:
+        """Let a plane's atom hold where `normal @ inputs >= level`.
+
+        If it is `new`, its soft cost starts with a factor of e for each typical deviation.
+        """
         atom, heights = self.planes.start + plane, self._typical @ normal
         self.normals[plane], self.levels[plane] = normal, level
         self.distances[atom] = max(level - float(heights.mean()), float(heights.std()), _ROUNDING)
-        self.sharpness[atom] = sharpness or self.sharpness[atom]
+        if new:
+            self.sharpness[atom] = (self.distances[atom] / heights.std()).clamp(1, _FIRST_PLANE)
+
+    def across(self, planes: int) -> Tensor:
+        """`[input, plane]`: the first normals, scaled so that typical states deviate by 1 along them."""
+        normals = self.normals[:planes].T
+        spreads = (self._typical @ normals).std(0) if planes else normals.sum(0)
+        return normals / torch.maximum(spreads, self.distances[self.planes][:planes] / _FIRST_PLANE)
 
     def settle(self) -> None:
         """Give each vote the t that makes its bound least for typical states, from the bottom up."""

@@ -69,8 +69,7 @@ def _targets(value: Value, record: Sequence[_Ends], discount: float) -> Iterator
             ratios = ((ends.paid + going * discount * ahead) / starts).clamp_(*_RATIOS)
             values.index_add_(0, ends.parents, _TRACE * ends.turn.factors * (ratios - 1) * starts)
             yield ends, ratios.float(), shares
-        alive, size = ends.turn.alive, ends.turn.parents.shape[1]
-        ahead = ends.turn.moved.ratios * ((values.view_as(alive) - math.exp(BASE)) * alive)[:, :size].flatten()
+        ahead = ends.turn.moved.ratios * ends.turn.moved_only((values - math.exp(BASE)) * ends.turn.alive.flatten())
 
 
 def _moments(value: Value, discount: float, sweep: int, record: Sequence[_Ends]) -> Tensor:

@@ -96,6 +96,8 @@ class Rules:
     axes: Tensor
     widths: Tensor
     """The inputs that are cut into cells, and the width of a cell on each."""
+    across: Tensor
+    """`[input, plane]`: further axes, in typical deviations. A cost on one side may have a like one on the other."""
     floor: float
     """Lighter particles cannot matter, and are not kept to explore."""
     memory: int
@@ -114,6 +116,10 @@ class Turn(NamedTuple):
     parents: Tensor
     factors: Tensor
     """By which selection changed the weight that each new particle took from its parent."""
+
+    def moved_only(self, rows: Tensor) -> Tensor:
+        """Some `rows` of the ends, less those of the fresh particles."""
+        return rows.unflatten(0, self.alive.shape)[:, : self.parents.shape[1]].flatten(0, 1)
 
 
 @dataclass
@@ -156,13 +162,20 @@ def advance(
         if turn in keep:
             factors = weights.flatten() / after.weights.flatten()[parents.flatten()]
             kept = (one._replace(gains=None) for one in (starts, ends))
-            harvest.turns.append(
-                Turn(next(kept), now, moved, next(kept), after.clocks, after.weights > 0, parents, factors)
-            )
+            # A simulator's hit ends in the target. A network's starts there, and was paid at that start.
+            alive = after.weights > 0 if ends.gains is not None else after.clocks <= 1 + _ON_TIME
+            harvest.turns.append(Turn(next(kept), now, moved, next(kept), after.clocks, alive, parents, factors))
         now, rows = replace(after.take(parents), weights=weights, exploring=exploring), parents.flatten()
         gains = None if ends.gains is None else ends.gains.index_select(0, rows)
         starts = Look(ends.inputs.index_select(0, rows), ends.soft.index_select(1, rows), ends.logs[rows], gains)
     return now, harvest
+
+
+def doubled(now: Population) -> Population:
+    """Two copies of each particle."""
+    rows = torch.arange(now.weights.numel(), device=now.weights.device).view_as(now.weights)
+    twice = now.take(rows.repeat_interleave(2, 1))
+    return replace(twice, weights=twice.weights / 2)
 
 
 def select(
@@ -193,7 +206,7 @@ def _by_cells(shares: Tensor, inputs: Tensor, centre: Tensor, rules: Rules) -> T
     This keeps particles wherever a single counter is far out, and so finds causes that no term names.
     """
     offsets = ((inputs - centre).index_select(1, rules.axes) / rules.widths).float()
-    offsets = torch.cat([offsets, offsets.norm(dim=1, keepdim=True)], 1)
+    offsets = torch.cat([offsets, offsets.norm(dim=1, keepdim=True), (2 * (inputs - centre) @ rules.across).float()], 1)
     places = (offsets * offsets.abs().div_(_CELL_LINEAR).add_(1).rsqrt_()).clamp_(-_CELL_REACH, _CELL_REACH)
     cells = places.add_(_CELL_REACH + 0.5).long().view(*shares.shape, -1).transpose(1, 2)
     masses = shares.new_zeros(*cells.shape[:2], 2 * _CELL_REACH + 1).scatter_add_(2, cells, shares[:, None].expand_as(cells))

@@ -1,17 +1,22 @@
 """Loads for a cost that no term names, as in a simulator: planes that part its costly states from the rest.
 
-Each plane starts at right angles to the way from the typical states to a likely costly one, as in first-order
-reliability methods. Logistic regression then turns all of them until their union is the costly set.
+A plane starts at right angles to the way from the typical states to the likeliest costly one that no plane
+covers, as in first-order reliability methods. Logistic regression then turns it to part the costly states near
+it from all others, and it is moved to where their cost begins.
+
+A simulator's planes come in pairs. Limits are often two-sided, and the far side is too rare to be met by chance.
+So until the second of a pair has costly states of its own it mirrors the first, and leads particles there.
+A user's score has the first plane to itself, which serves a costly set that is too curved for the others.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfv.estimators.guided.circuit import holds
 from torchfv.estimators.guided.particles import Turn
@@ -20,60 +25,104 @@ from torchfv.estimators.guided.value import Value, with_score
 _COSTLY = 10.0
 """A step is costly if it has this many times the mean value."""
 _STATES = 1024
-"""Of each kind, to fit to."""
-_STEPS, _RATE, _EDGE = 100, 0.03, 40.0
-"""Adam's steps and their size, and the logit's rise over the way from the typical states to a plane."""
-_COVERED, _STRAY = 0.85, 0.03
-"""A plane covers the states that are this far along its way. Once this share of the cost is beyond all planes,
-it gets a new one."""
+"""To fit to, of each kind: costly, near a plane, and any other."""
+_ITERATIONS, _RIDGE = 12, 1e-5
+"""Of Newton's method. The ridge leaves the boundary about a tenth of a deviation wide."""
+_NEAR, _COVERED = 0.6, 0.85
+"""A costly state counts for a plane, and is covered by it, if it is so far along its way. One that is not
+covered gets a new plane, whatever its weight: that says little of a cost to which nothing has led."""
+_ASKEW = 0.05
+"""The angle by which a plane may be off, which matters for states that lie far along it."""
+_SCORED = 0.3
+"""The share of the cost that the plane of a score is credited with."""
+_BEYOND = 2.0
+"""A mirror lies further out, by so many factors of e in the soft cost."""
+_SHORT = 0.25
+"""The share of its cost that lies before a plane."""
 
 
 def place_planes(value: Value, turns: Sequence[Turn], spreads: Tensor, rng: np.random.Generator) -> None:
     """Fit the planes of `value` to the costly steps of `turns`, given the typical `spreads` of the inputs."""
-    circuit, planes = value.circuit, int(value.planes)
+    circuit, planes, first = value.circuit, int(value.planes), int(value.score is not None)
+    if not len(circuit.levels) or (found := _points(value, turns, spreads, rng)) is None:
+        return
+    (costs, masses, others), size = found, value.terms.changes.shape[1]
+    if first and (level := _onset(costs[:, size], masses)) > 0:
+        normal = pad(1 / (level * spreads[size:]), (size, 0))
+        circuit.place(0, normal, 1 + float(normal @ value.centre), not value.plane_shares[0])
+        value.plane_shares[0] = _SCORED
+    found, paired = (costs[:, :size], masses, others[:, :size]), not len(value.terms.changes)
+    normals = circuit.normals * spreads / (circuit.levels - circuit.normals @ value.centre)[:, None]
+    normals, sums = _turned(normals[first:planes, :size], *found)
+    # One new plane a round: the first costly states are found far out, and most are covered once it has turned.
+    slack = _ASKEW * found[0].norm(dim=1, keepdim=True) * normals.norm(dim=1)
+    stray = masses * (found[0] @ normals.T + slack < _COVERED).all(1)
+    if first + len(normals) + paired < len(circuit.levels) and stray.any():
+        seed = found[0][stray.argmax()]
+        seed = seed / seed.square().sum().clamp(min=1e-12)
+        normals, sums = _turned(torch.cat([normals, torch.stack([seed, 0 * seed][: 1 + paired])]), *found)
+    value.plane_shares[first : first + len(normals)].lerp_(sums, 0.5)
+    for plane, normal in enumerate(pad(normals, (0, first)) / spreads, first):
+        if paired and (plane - first) % 2 and not value.plane_shares[plane]:
+            normal = -circuit.normals[plane - 1] / (1 + _BEYOND / circuit.sharpness[circuit.planes][plane - 1])
+        circuit.place(plane, normal, 1 + float(normal @ value.centre), plane >= planes)
+    value.planes.fill_(first + len(normals))
+
+
+def _points(
+    value: Value, turns: Sequence[Turn], spreads: Tensor, rng: np.random.Generator
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Some costly states that no term names, their shares of that cost, and other states; all standardised."""
     charges = torch.cat([turn.moved.charges for turn in turns])
     weights = torch.cat([turn.before.weights.flatten() * turn.moved.ratios for turn in turns])
-    costly = charges > _COSTLY * (weights @ charges) / weights.sum()
-    if not len(circuit.levels) or not costly.any():
-        return
-    scenes = [torch.cat(own) for own in zip(*(turn.moved.scenes for turn in turns), strict=True)]
-    rows = torch.cat([_some(costly, rng), _some(~costly, rng)])
-    inputs = torch.stack([with_score(scene[rows], value.score) for scene in scenes])
-    points, inside = (inputs - value.centre) / spreads, costly[rows]
-    # A costly step has its cause in the more unusual of its states, and another step in neither.
-    radii = points.norm(dim=2)
-    chosen = torch.where(inside, radii.argmax(0), radii.argmin(0)), torch.arange(len(rows), device=rows.device)
-    unnamed = ~holds(circuit.terms(circuit(inputs[chosen], hard=True))).any(0)
-    points, inside, masses = points[chosen][unnamed], inside[unnamed], (weights * charges)[rows][unnamed]
-    if not inside.any():
-        return
-    masses = masses[inside] / masses[inside].sum()
-    normals = circuit.normals[:planes] * spreads / (circuit.levels - circuit.normals @ value.centre)[:planes, None]
-    while len(normals) < len(circuit.levels):
-        stray = masses * (points[inside] @ normals.T < _COVERED).all(1)
-        if stray.sum() < _STRAY:
-            break
-        seed = points[inside][stray.argmax()]
-        normals = torch.cat([normals, (seed / seed.square().sum().clamp(min=1e-12))[None]])
-    rarity = -math.log(float(weights[costly].sum() / weights.sum()))
-    for plane, normal in enumerate(_turned(normals, points, inside) / spreads):
-        circuit.place(plane, normal, 1 + float(normal @ value.centre), rarity if plane >= planes else None)
-    value.planes.fill_(len(normals))
+    costly = (charges > _COSTLY * (weights @ charges) / weights.sum()) & (weights > 0)
+    if not costly.any():
+        return None
+    values = torch.cat([turn.moved_only(turn.ends.logs) for turn in turns])
+    near = ~costly & (values >= values[~costly].quantile(0.85))
+    rows = torch.cat([_some(costly, rng), _some(near, rng), _some(~costly, rng)])
+    scenes = [with_score(torch.cat(own)[rows], value.score) for own in zip(*(t.moved.scenes for t in turns), strict=True)]
+    # The cost of a step has its cause before or after it: in whichever state is the more unusual on the whole.
+    masses = (weights * charges * costly)[rows]
+    inputs = max(scenes, key=lambda one: float(masses @ ((one - value.centre) / spreads).norm(dim=1)))
+    unnamed = ~holds(value.circuit.terms(value.circuit(inputs, hard=True))).any(0)
+    points, inside = (inputs - value.centre) / spreads, costly[rows] & unnamed
+    masses = masses[inside]
+    return (points[inside], masses / masses.sum(), points[~costly[rows]]) if inside.any() else None
 
 
-def _turned(normals: Tensor, points: Tensor, inside: Tensor) -> Tensor:
-    """Fit the `normals` so that `points` are `inside` where `normal @ point >= 1` for some normal."""
-    sizes = normals.norm(dim=1, keepdim=True)
-    turned, says = (normals / sizes).requires_grad_(), torch.where(inside, 1 / inside.sum(), 1 / (~inside).sum())
-    optimiser = torch.optim.Adam([turned])
-    for step in range(_STEPS):
-        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
-        optimiser.zero_grad()
-        with torch.enable_grad():
-            logits = _EDGE * ((points @ (turned * sizes).T).amax(1) - 1)
-            (says.to(logits) @ torch.nn.functional.softplus(torch.where(inside, -logits, logits))).backward()
-        optimiser.step()
-    return turned.detach() * sizes
+def _turned(normals: Tensor, costs: Tensor, masses: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit `normals` so that `normal @ point >= 1` holds for the `costs` near each, and for none of the `others`.
+
+    Returns them, and the sum of the `masses` of each one's costs.
+    """
+    heights, turned, sums = costs @ normals.T, normals.clone(), normals.new_zeros(len(normals))
+    for plane in range(len(normals)):
+        own = (heights.argmax(1) == plane) & (heights[:, plane] >= _NEAR)
+        if own.any():
+            normal, sums[plane] = _parting(costs[own], others), masses[own].sum()
+            level = _onset(costs[own] @ normal, masses[own])
+            turned[plane] = normal / level if level > 0 else normals[plane]
+    return turned, sums
+
+
+def _onset(heights: Tensor, masses: Tensor) -> Tensor:
+    """The height below which the share `_SHORT` of the `masses` lies."""
+    heights, order = heights.sort()
+    return heights[(masses[order].cumsum(0) < _SHORT * masses.sum()).sum()]
+
+
+def _parting(inside: Tensor, outside: Tensor) -> Tensor:
+    """The slopes of a logistic regression in which both kinds of point have the same say."""
+    points = pad(torch.cat([inside, outside]) - inside.mean(0), (0, 1), value=1.0)
+    labels = (torch.arange(len(points), device=points.device) < len(inside)).to(points)
+    says, slopes = labels / len(inside) + (1 - labels) / max(len(outside), 1), torch.zeros_like(points[0])
+    for _ in range(_ITERATIONS):
+        chances = torch.sigmoid(points @ slopes)
+        curvature = (points.T * (says * chances * (1 - chances))) @ points
+        curvature.diagonal().add_(_RIDGE)
+        slopes += torch.linalg.solve(curvature, points.T @ (says * (labels - chances)) - _RIDGE * slopes)
+    return slopes[:-1]
 
 
 def _some(among: Tensor, rng: np.random.Generator) -> Tensor:

@@ -16,7 +16,7 @@ from torchfv.engine.blas import one_thread
 from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.figures import Figures, summarise
 from torchfv.estimators.guidance import Guidance
-from torchfv.estimators.guided.particles import POINTS, K, Harvest, Population
+from torchfv.estimators.guided.particles import POINTS, K, Harvest, Population, doubled
 from torchfv.estimators.guided.teacher import Teacher
 from torchfv.estimators.guided.terms import Census
 from torchfv.estimators.guided.visits import visits
@@ -38,6 +38,8 @@ _EXPLORING = K("EXP", 0.1)
 """The share of the particles that goes on looking for causes that the value does not know."""
 _ROUND_EVENTS, _MOST_TURNS, _KEPT_TURNS = 3e7, 64, 4
 """A round is lost if the run is stopped, so it takes a second or two. So many of its turns are sampled."""
+_LARGEST = 2048
+"""Replicas start small, which makes warming up cheap, and grow to so many particles in a long run."""
 _MOST_GROWTH, _LEAST_GROWTH = 3.0, 0.25
 """Of the turns, between verdicts. A short run says little of a far longer one, and frequent looks would stop
 a run whenever its spread happened to be small."""
@@ -110,6 +112,8 @@ class _Plan:
     """The rounds of learning to reach before the replicas go on."""
     turns: int = 0
     """Those that the replicas have made."""
+    copies: int = 1
+    """How many times their first size they have. A turn counts as so many."""
     due: int = 0
     """The counted turns at which the next verdict falls."""
     rounds: int = 0
@@ -153,14 +157,14 @@ class Run:
         teacher, plan = self.teacher, self.plan
         plan.rounds += 1
         rounds = teacher.lessons.rounds
-        if rounds < plan.lessons or not (self.population or teacher.lessons.ready or rounds >= _PATIENCE or self._hopeless()):
+        if rounds < plan.lessons or not (self.population or teacher.lessons.ready(self.rel_error) or teacher.lessons.seen >= _PATIENCE or self._hopeless()):
             teacher.teach(self.rel_error)
             return Round(plan.rounds, 0.0, {}, last=False)
         self._simulate()
         if not self.tally.turns or plan.stale:
             return Round(plan.rounds, 0.0, {}, last=False)
         verdict = self.verdict()
-        if K("V", 0): print(f"  t={self.runtime.seconds:.1f} turns={self.tally.turns}/{plan.due} {verdict.intervals[0].value:.3g} err={verdict.error:.3f}", verdict.doubts, flush=True)
+        if K("V", 0): print(f"  t={self.runtime.seconds:.1f} turns={self.tally.turns}/{plan.due} x{plan.copies} err={verdict.error:.3f}", verdict.doubts, flush=True)
         return verdict.round(plan.rounds, last=self.tally.turns >= plan.due and not self._goes_on(verdict))
 
     def _simulate(self) -> None:
@@ -168,11 +172,13 @@ class Run:
         teacher, plan, marks = self.teacher, self.plan, self.engine.columns.parameters * (not self.teacher.horizon)
         now, rules = self.population or teacher.replicas(REPLICAS, marks), teacher.rules(_EXPLORING)
         cold = (rules.memory if marks else teacher.warm_up) - plan.turns
-        counted = 0 if plan.stale else self.tally.turns
-        plan.due = max(plan.due, teacher.warm_up // 2 + 1)
+        plan.due = max(plan.due, math.ceil(teacher.lessons.span))
+        left = plan.due - (0 if plan.stale else self.tally.turns)
+        if cold <= 0 and left > plan.copies * teacher.warm_up and now.weights.shape[1] <= _LARGEST // 2:
+            now, plan.copies = doubled(now), 2 * plan.copies
         events = now.weights.numel() * rules.steps
         most = min(_ROUND_EVENTS, self.runtime.events_left) / events
-        count = int(np.clip(min(cold if cold > 0 else plan.due - counted, most), 1, _MOST_TURNS))
+        count = int(np.clip(min(cold if cold > 0 else math.ceil(left / plan.copies), most), 1, _MOST_TURNS))
         turns = range(plan.turns, plan.turns + count)
         kept = 0 if cold > 0 else min(count if marks else _KEPT_TURNS, teacher.most_kept(now.weights.numel()))
         keep = turns[:: math.ceil(count / kept)] if kept else range(0)
@@ -181,14 +187,14 @@ class Run:
         if kept:
             if plan.stale:
                 self.tally, plan.stale = Tally.empty(self.engine.columns.size), False
-            self._count(harvests, count, count / len(keep))
+            self._count(harvests, count * plan.copies, count * plan.copies / len(keep))
 
     def _count(self, harvests: list[Harvest], turns: int, factor: float) -> None:
         """Add `turns` to the tally. Each that was kept stands for `factor` of them."""
         tally, teacher, counters = self.tally, self.teacher, len(self.engine.initial)
         tally.turns += turns
-        tally.hits += np.vstack([harvest.hits for harvest in harvests])
-        tally.totals += np.vstack([harvest.totals for harvest in harvests])
+        tally.hits += self.plan.copies * np.vstack([harvest.hits for harvest in harvests])
+        tally.totals += self.plan.copies * np.vstack([harvest.totals for harvest in harvests])
         if teacher.horizon is not None:
             tally.totals[:, TIME], tally.totals[:, COST] = tally.turns, tally.hits.sum(1)
         inputs, weights, times = teacher.sample([turn for harvest in harvests for turn in harvest.turns])
@@ -227,7 +233,7 @@ class Run:
             growth = sensitivity_growth(self.engine, verdict, tally.totals, tally.slopes, tally.turns / tally.sufficient)
         elif verdict.error == math.inf and self._hopeless():
             return False
-        elif growth > _MOST_GROWTH and growth * tally.turns * REPLICAS > K("RELEARN", 8) * lessons.turns:
+        elif growth > _MOST_GROWTH and growth * tally.turns > K("RELEARN", 5) * lessons.turns:
             plan.lessons, plan.stale = math.ceil(1.4 * lessons.rounds), True
             plan.due *= 2
             return True

@@ -37,8 +37,8 @@ _LEARNED = 0.03
 """Learning goes on until this share is real, which leaves room for chance."""
 _NEGLIGIBLE = 0.1
 """The share of `rel_error` that all the bounds together may take."""
-_STEADY, _SETTLED = K("STEADY", 4), K("SETTLED", 1.0)
-_REPLICA = K("RN", 512)
+_STEADY, _DEVIATIONS, _PAYING = K("STEADY", 4), 3.0, K("PAY", 4.0)
+_REPLICA = K("RN", 256)
 _TEAMS, _PARTICLES, _PARTICLES_A_HEAD = 2, K("LN", 1024), 48
 """Learning runs this many replicas, each of at least so many particles."""
 _EXPLORING = K("LEXP", 0.3)
@@ -54,7 +54,9 @@ _RISE = 1.5
 """A simulator's segments get as many steps as keep nine in ten from moving the log value by more."""
 _FINAL = K("FINAL", 3.5)
 _DEPTH = 1e-4
-"""Particles this much lighter than the rarest goal are not kept to explore."""
+"""Particles this much lighter than the rarest goal are not kept to explore a network."""
+_UNPROVEN = 0.1
+"""The least share of a plane, which may lead to a cost that has hardly been seen."""
 _ATTENTION, _LEAST_SHARE, _SECONDARY = 0.7, 1e-3, 0.03
 """A head is priced by this power of its share of a goal, taken as at least the second. A blocking
 probability that is not required counts for the third."""
@@ -75,17 +77,20 @@ class Lessons:
     """About the probability of the rarest goal; zero until all are seen."""
     rounds: int = 0
     turns: int = 0
+    seen: int = 0
+    """The rounds since all goals were first seen."""
     steady: int = 0
     """The latest rounds in a row in which every head was real or negligible."""
     drivers: list[int] = field(default_factory=list)
     history: list[float] = field(default_factory=list)
     """The mean logarithm of the leading totals in each steady round."""
 
-    @property
-    def ready(self) -> bool:
-        """Whether more learning is unlikely to find more. A route that is being found raises the totals."""
-        latest = self.history[-_STEADY:]
-        return self.steady >= _STEADY and max(latest) - min(latest) < _SETTLED * (1 + (self.steady - _STEADY) / 4)
+    def ready(self, rel_error: float) -> bool:
+        """Whether the rounds differ so little that the estimate should cost only a few times as much as they."""
+        if self.steady < _STEADY:
+            return False
+        latest = self.history[-max(_STEADY, len(self.history) // 2) :]
+        return bool((_DEVIATIONS * np.std(latest, ddof=1) / rel_error) ** 2 < _PAYING * self.rounds)
 
 
 class Teacher:
@@ -139,13 +144,13 @@ class Teacher:
         unseen = np.isin(np.arange(len(lessons.totals)), self.goals.required) & (lessons.totals == 0)
         prices = np.where(unseen, 1.0, Goals(self.goals.required, []).prices(lessons.totals))
         prices = prices if self.goals.required else self.goals.prices(lessons.totals)
-        floor, memory = max(_DEPTH * lessons.rarest, RAREST), self.warm_up + _TURNS_A_WINDOW
-        return Rules(self.horizon, lessons.steps, lessons.final, prices, exploring, self._axes, self._widths, floor, memory)
+        floor, memory = max(_DEPTH * lessons.rarest * bool(len(self.terms.changes)), RAREST), self.warm_up + _TURNS_A_WINDOW
+        return Rules(self.horizon, lessons.steps, lessons.final, prices, exploring, self._axes, self._widths, self.terms.circuit.across(int(self.value.planes)), floor, memory)
 
     @property
     def warm_up(self) -> int:
         """The turns after which a population has forgotten how it started."""
-        mixing = self.window / self.lessons.steps / 4 if self.horizon is None else 0
+        mixing = self.window / self.lessons.steps / 8 if self.horizon is None else 0
         return math.ceil(K("WARM", 1.5) * self.lessons.span + mixing)
 
     def run(
@@ -197,7 +202,9 @@ class Teacher:
         self._measure(harvests, kept, count)
         discount = math.exp(-K("DISC", 1.5) / lessons.span)
         records = [harvest.turns for harvest in harvests]
+        before = self.value.coefficients.clone()
         fit(self.value, records, discount if self.horizon is None else 1.0, rng, self._threads)
+        self.value.coefficients.lerp_(before, min(lessons.steady / 8, K('AVG', 0.5)))
         planes = int(self.value.planes)
         place_planes(self.value, kept, self._spreads, rng)
         sample = self.sample(kept)
@@ -205,6 +212,7 @@ class Teacher:
         open_heads = self._open(census, rel_error)
         learned = (census.hard >= _LEARNED * census.soft)[open_heads].all() and planes == int(self.value.planes)
         lessons.steady = (lessons.steady + 1) * bool(learned and lessons.rarest)
+        lessons.seen += bool(lessons.rarest)
         self.terms.sharpen(census, open_heads)
         if lessons.steady:
             seen = np.abs(lessons.totals[self.goals.leading])
@@ -216,19 +224,26 @@ class Teacher:
         self.value.anchors[self.terms.named + planes :] = _means(sharper)[self.terms.named + planes :]
         self._price(sharper)
         if K("V", 0):
-            print(f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:3].numpy().round(1)} real={(census.hard/census.soft)[:4].numpy().round(2)} open={int(open_heads.sum())} planes={planes} F={self.value.coefficients.shape[3]} W={kept[-1].before.weights.sum():.2f} dW={np.std([float((t.before.weights.flatten()*t.moved.ratios).sum()/t.before.weights.sum()) for t in kept]):.2f} td={np.mean([float(((t.ends.logs[:len(t.starts.logs)]-t.starts.logs+t.moved.ratios.log())).std()) for t in kept]):.2f}", flush=True)
+            print(f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:3].numpy().round()} real={(census.hard/census.soft)[:min(4,self.value.used)].numpy().round(2)} open={int(open_heads.sum())} planes={planes} F={self.value.coefficients.shape[3]}", flush=True)
         return harvests
 
     def sample(self, turns: Sequence[Turn]) -> tuple[Tensor, Tensor, Tensor]:
-        """Some starts of `turns`, for a census: their inputs, weights and times."""
+        """Some states of `turns`, for a census: their inputs, weights and times.
+
+        They are the starts of a network's segments, and the ends of a simulator's, since no hit starts there.
+        """
         weights = torch.cat([turn.before.weights.flatten() for turn in turns])
         times = weights if self.horizon else weights * torch.cat([turn.moved.times for turn in turns])
-        soft = torch.cat([turn.starts.soft for turn in turns], 1) + weights.log().float()
+        looks = [(turn.starts.inputs, turn.starts.soft) for turn in turns]
+        if not len(self.terms.changes):
+            weights = weights * torch.cat([turn.moved.ratios for turn in turns])
+            looks = [(turn.moved_only(turn.ends.inputs), turn.moved_only(turn.ends.soft.T).T) for turn in turns]
+        soft = torch.cat([soft for _, soft in looks], 1) + weights.log().float()
         priorities = soft.sub_(soft.amax(1, keepdim=True)).clamp_(min=-30).exp_()
         priorities = (priorities / priorities.sum(1, keepdim=True)).sum(0) + (1 + len(soft) / 4) * weights / weights.sum()
         kept = thin(priorities.cpu().numpy(), _CENSUS, self.runtime.rng)
         rows, chances = (torch.from_numpy(one).to(weights.device) for one in kept)
-        inputs = torch.cat([turn.starts.inputs for turn in turns])
+        inputs = torch.cat([inputs for inputs, _ in looks])
         return inputs[rows], weights[rows] / chances, times[rows] / chances
 
     def shares(self, census: Census, totals: Floats) -> tuple[Floats, Floats]:
@@ -263,7 +278,7 @@ class Teacher:
             lessons.drivers = drivers(states, weights[-len(ahead) :], ahead, self.counters)
         if not len(self.terms.changes):
             rises = [
-                (t.ends.logs.view_as(t.alive)[:, : t.parents.shape[1]].flatten() - t.starts.logs).abs() for t in turns[-2:]
+                (t.moved_only(t.ends.logs) - t.starts.logs).abs() for t in turns[-2:]
             ]
             room = _RISE / max(float(torch.cat(rises).quantile(0.9)), _RISE / 2)
             lessons.steps = int(np.clip(round(lessons.steps * room), 1, self._longest)) if lessons.rarest else 1
@@ -273,17 +288,17 @@ class Teacher:
         bounds = self.shares(census, self.lessons.totals)[1][self.goals.leading].max(0, initial=0)
         others = self.shares(census, self.lessons.totals)[1].max(0, initial=0)
         named = np.maximum(bounds, _SECONDARY * others) > _NEGLIGIBLE * rel_error / max(len(bounds), 1)
-        placed = np.arange(len(census.soft) - len(named)) < int(self.value.planes)
-        return torch.from_numpy(np.r_[named, placed]).to(census.soft.device)
+        soft, hard = (part[len(named) : self.value.used] for part in (census.soft, census.hard))
+        placed = nn.functional.pad(soft > _NEGLIGIBLE * rel_error * hard.sum(), (0, len(census.soft) - self.value.used))
+        return torch.cat([placed.new_tensor(named), placed])
 
     def _price(self, census: Census) -> None:
         """Price each head by its share of a goal. One that is not real yet counts by its bound."""
-        value, named = self.value, self.terms.named
+        value = self.value
         real, bounds = self.shares(census, self.lessons.totals)
         says = np.where(np.isin(np.arange(len(real)), self.goals.leading), 1.0, _SECONDARY)
         shares = (says @ np.minimum(real + 0.05 * bounds, 1.0)).clip(_LEAST_SHARE, 1)
-        planes = (census.soft[named:] / census.soft[named : value.used].sum()).clamp(_LEAST_SHARE, 1)
-        shares = torch.cat([planes.new_tensor(shares), planes.nan_to_num(1.0)])
+        shares = torch.cat([census.soft.new_tensor(shares), value.plane_shares.clamp(min=_UNPROVEN)])
         value.prices.copy_(_ATTENTION * shares.log() - _means(census) - math.log(self.lessons.span) / 2)
 
     def state(self) -> State:

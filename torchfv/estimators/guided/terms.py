@@ -23,14 +23,14 @@ from torchfv.policies.accept_all import AcceptAll
 
 MOST_HEADS = 48
 """Further terms share these. Each head adds to the cost of every segment, and takes particles to learn."""
-_PLANES = {True: 4, False: 8}
+_PLANES = {True: 4, False: 13}
 """Heads for a cost that no term names, in a network and in a simulator, which has no others."""
 _COMMON = 0.05
 """A term that holds in this share of the typical states needs no guide."""
 _REAL = 1 / 7
 """The share of a soft cost that should be real. A softer one leads particles to where nothing holds, and a
 sharper one gives no signal on the way."""
-_SHARPER, _SOFTER, _CAUTIOUS = float(__import__('os').environ.get('SHARP', 0.35)), 0.2, 4.0
+_SHARPER, _SOFTER, _CAUTIOUS = float(__import__('os').environ.get('SHARP', 0.5)), 0.2, 4.0
 """The most by which a round moves a sharpness: a share of itself, and so much once its head is real."""
 _FAINT = 0.01
 """An atom with less than this share of its head's soft cost is sharpened more slowly, in proportion."""

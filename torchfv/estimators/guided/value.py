@@ -53,8 +53,7 @@ def with_score(states: Tensor, score: LoadFunction | None) -> Tensor:
     """`states` `[particle, counter]`, with the `score` as one more input."""
     if score is None:
         return states
-    scores = score(states) if states.requires_grad else call_load(score, states.T)
-    return torch.cat([states, scores[:, None].to(states)], 1)
+    return torch.cat([states, call_load(score, states.T)[:, None].to(states)], 1)
 
 
 class Value(nn.Module):
@@ -74,6 +73,8 @@ class Value(nn.Module):
     prices: Tensor
     """`[head]`, as logarithms."""
     planes: Tensor
+    plane_shares: Tensor
+    """How many planes have been placed, and `[plane]` their shares of the cost that no term names."""
 
     def __init__(
         self,
@@ -101,6 +102,7 @@ class Value(nn.Module):
         self.register_buffer("anchors", typical.new_zeros(heads))
         self.register_buffer("prices", typical.new_zeros(heads))
         self.register_buffer("planes", torch.tensor(0))
+        self.register_buffer("plane_shares", torch.zeros_like(self.circuit.levels))
 
     @property
     def used(self) -> int:
@@ -148,14 +150,14 @@ class Value(nn.Module):
         rises = self.circuit.rises(self.circuit(inputs), inputs).abs().amax(1)
         return rises.new_zeros(len(self.terms.changes)).scatter_reduce_(0, self.circuit.pairs[1], rises, "amax")
 
-    def lures(self, states: Tensor, clocks: Tensor) -> Tensor:
-        """`[lure, particle]`: the logarithms of the priced pieces and of the soft cost, for tilting noise."""
-        inputs, prices = with_score(states, self.score), self.prices[: self.used, None]
-        soft = self.circuit.heads(self.circuit(inputs))[: self.used].float()
-        pieces = self(self.features(inputs, soft), self.hats(clocks))
-        pieces = pieces + prices[..., None] - pieces.detach().logsumexp(1, True).relu()
-        base = pieces.new_full((1, len(states)), BASE)
-        return torch.cat([base, pieces.flatten(0, 1), torch.cat([base - 700, soft + prices]).logsumexp(0, True)])
+    def lures(self, states: Tensor, clocks: Tensor) -> tuple[Tensor, Tensor]:
+        """For `Segment.lures`: the constant, the pieces, and the priced soft cost."""
+        inputs, prices = with_score(states, self.score), self.prices[: self.used].float()
+        soft = self.circuit.margins(inputs)[: self.used].float()
+        pieces, base = self(self.features(inputs, soft), self.hats(clocks)), soft.new_zeros(1, len(states))
+        nearest = soft.amax(0, keepdim=True) if self.used else base
+        caps = torch.cat([base[0, :1] + BASE, prices.repeat_interleave(pieces.shape[1]), base[0, :1]])
+        return torch.cat([base, pieces.flatten(0, 1), nearest]), caps
 
     def correction(self, inputs: Tensor) -> Tensor | float:
         """What the user's module adds to the logarithm of the value."""

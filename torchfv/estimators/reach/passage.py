@@ -14,6 +14,7 @@ from torchfv.arrays import Bools
 from torchfv.engine.columns import COST
 from torchfv.engine.interface import Step
 from torchfv.errors import InputError
+from torchfv.estimators.structure import RESTART
 from torchfv.model import expression as ex
 from torchfv.model.network import Network
 from torchfv.model.parts import Event, Target, Transition
@@ -24,6 +25,8 @@ from torchfv.policies.call import acceptance
 
 _SEARCHED_STATES, _SEARCHED_CELLS = 20_000, 2_000_000
 """The search for a trap stops at this many states, or states times moves: a fraction of a second."""
+_RUSH = 1e24
+"""The rate of leaving the target, over that of leaving the first state. No other move can compete with it."""
 
 
 def passages(system: Any, policy: nn.Module) -> dict[str, Passage]:
@@ -47,7 +50,6 @@ class NetworkPassage:
 
     Attributes:
         met_at_start: whether the initial state is in the target.
-        pause: the mean time for which the restarted network stays in the target.
     """
 
     def __init__(self, network: Network, policy: nn.Module, target: Target) -> None:
@@ -55,20 +57,20 @@ class NetworkPassage:
         self._holds = Evaluator([target.condition])
         start = self._model.initial[:, None]
         self.met_at_start = bool(self._holds(start).item())
-        # A hundredth of the first stay, so that taking it off a cycle's length loses no precision.
-        self.pause = 0.01 / (float(self._model.rates(start, np.array(1.0)).sum()) or 1.0)
+        self._rush = _RUSH * (float(self._model.rates(start, np.array(1.0)).sum()) or 1.0)
 
     def restarted(self, rate: float) -> Network:
-        """The network that restarts from the target at a cost of 1, and from elsewhere at `rate`."""
-        model, away = self._model, ex.negation(self._condition)
+        """The network that restarts from the target at once and at a cost of 1, and from anywhere at `rate`.
+
+        Its other moves keep their guards, so that each still reads only a few counters.
+        """
+        model = self._model
         back = {index: value - ex.counter(index) for index, value in enumerate(model.initial.tolist())}
-        restart = Transition(event=len(model.events), rate=ex.number(1 / self.pause), change=back)
-        transitions = [
-            replace(one, guard=ex.all_of([one.guard, away]), cost=ex.ZERO) for one in model.transitions
-        ]
+        restart = Transition(event=len(model.events), rate=ex.number(self._rush), change=back, place=RESTART)
+        transitions = [replace(one, cost=ex.ZERO) for one in model.transitions]
         transitions.append(replace(restart, guard=self._condition, cost=ex.ONE))
         if rate:
-            transitions.append(replace(restart, guard=away, rate=ex.number(rate)))
+            transitions.append(replace(restart, rate=ex.number(rate)))
         restarted = replace(
             model,
             events=(*(replace(event, offered=None) for event in model.events), Event("restart")),
@@ -96,7 +98,9 @@ class NetworkPassage:
         Returns:
             A state from which the target cannot be met, if one is found; and whether it can never be met.
         """
-        model = self.restarted(0).model
+        away = ex.negation(self._condition)
+        stopped = (replace(one, guard=ex.all_of([one.guard, away])) for one in self._model.transitions)
+        model = replace(self._model, transitions=tuple(stopped))
         most = min(_SEARCHED_STATES, _SEARCHED_CELLS // (len(model.moves) + len(model.counters)))
         policy = (lambda states: acceptance(self._policy, states)) if len(model.choices) else None
         found = explore(model, most, policy or 0.5)
@@ -111,8 +115,6 @@ class NetworkPassage:
 
 class SimulatorPassage:
     """The way of a simulator to the states where `holds`, or without that to its first costly step."""
-
-    pause = 0.0
 
     def __init__(self, simulator: Any, holds: Callable[..., Tensor] | None) -> None:
         self._simulator, self._holds = simulator, holds

@@ -104,7 +104,7 @@ class Search:
         if len(clocks) + len(hits) < _PROBE_PATHS:
             return final
         try:
-            wait = self._wait(0.0, self.rel_error / 1.02)  # Taking off the pause widens it a little.
+            wait = self._wait(0.0, self.rel_error / 1.02)  # Taking its inverse widens it a little.
         except InputError as error:
             if "gets stuck" not in str(error):
                 raise
@@ -175,7 +175,7 @@ class Search:
             engine = make_engine(self.passage.restarted(rate), self.policy, self.runtime)
             estimate = self.estimator.estimate(engine, self.runtime, rel_error)
             value, low, high = astuple(estimate.cost_rate)
-            ends = [1 / flow - self.passage.pause if flow else math.inf for flow in (value, high, low)]
+            ends = [1 / flow if flow else math.inf for flow in (value, high, low)]
             doubts = self._named(estimate.warnings)
             stay = 1 / (float(estimate.buffer.visits.sum()) or math.inf)
             events = self.runtime.events - self._stages.get("events", 0)
