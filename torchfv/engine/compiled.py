@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import nn
 
 from torchfv.arrays import Bools, Floats, Ints
@@ -148,6 +149,8 @@ class CompiledEngine:
         spans = torch.zeros(0).double() if segment.spans is None else segment.spans
         gains = torch.zeros(0, 0) if segment.gains is None else segment.gains
         tensors = segment.states, segment.weights, segment.steps, spans, gains.float(), segment.forced
+        reprices = self._repricing(segment.marks, tuple(prices[1:] > 0))
+        climbs = csr_array((len(reprices), 0)) if segment.climbs is None else segment.climbs
         *found, sums, events = self._call(
             segments.run,
             program,
@@ -156,8 +159,9 @@ class CompiledEngine:
             unscored.scoring,
             *(tensor.contiguous().numpy() for tensor in tensors),
             prices,
-            reprices := self._repricing(segment.marks, tuple(prices[1:] > 0)),
-            np.zeros_like(reprices) if segment.final is None else segment.final,
+            reprices,
+            (climbs.indptr.astype(np.int64), climbs.indices.astype(np.int64), climbs.data),
+            np.empty(climbs.shape[1]),
             segment.seed,
             self._runtime.alarm,
         )

@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchfv.arrays import Bools, Floats
+from torchfv.arrays import Floats
 
 STEEP = math.exp(float(__import__('os').environ.get('STEEP', 2.0)))
 """A segment ends once its likelihood ratio, or the priced rate of the state, has changed by this factor.
@@ -37,8 +38,8 @@ class Segment:
     seed: int
     forced: Tensor
     """`[particle]`: the odds of a step on the unlikely moves, or on noise that is far out."""
-    final: Bools | None = None
-    """`[move]`: whether a particle ends after it, since it changes what the gains should be."""
+    climbs: csr_array | None = None
+    """`[move, gauge]`: a particle ends once its moves have changed any gauge by more than 1."""
     spans: Tensor | None = None
     """`[particle]`: the time allowed. With it, holding times are drawn and not taken at their means, a
     particle ends at its first step that has a value, and there are no totals."""

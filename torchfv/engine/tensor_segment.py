@@ -83,6 +83,8 @@ class _Jumps:
     def __init__(self, mover: NetworkMover, segment: Segment, noise: Noise, prices: Tensor) -> None:
         self._mover, self._segment, self._noise, self._prices = mover, segment, noise, prices
         self._gains: Tensor | None = None
+        self._climbs = None if segment.climbs is None else prices.new_tensor(segment.climbs.toarray()).float()
+        self._heights = prices.new_zeros(len(segment.states), 0 if self._climbs is None else self._climbs.shape[1]).float()
 
     def __call__(self, states: Tensor, rows: Tensor, elapsed: Tensor) -> _Step:
         mover, spans = self._mover, self._segment.spans
@@ -104,8 +106,10 @@ class _Jumps:
             tallies[0] = torch.where(arrived, 0.0, torch.minimum(hold, room))
             wait, after = ((raised - total) * tallies[0]).nan_to_num_(0.0).exp_(), after * total / raised
         ends = visited + (mover.changes(work, moves[0]) * made).T
-        final = self._segment.final
-        going = made if final is None else made & ~torch.from_numpy(final).to(made.device)[moves[0]]
+        going = made
+        if self._climbs is not None:
+            self._heights.index_add_(0, rows, self._climbs[moves[0]])
+            going = made & (self._heights[rows].abs() <= 1).all(1)
         return _Step(visited, ends, tallies, torch.ones_like(total), wait * torch.where(made, after, 1.0), going)
 
     def _forced(self, rates: Tensor) -> Tensor:

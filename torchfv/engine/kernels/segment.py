@@ -36,19 +36,21 @@ def run(
     forced: Floats,
     prices: Floats,
     reprices: Bools,
-    final: Bools,
+    climbs: tuple[Ints, Ints, Floats],
+    heights: Floats,
     seed: int,
     alarm: Bools,
 ) -> tuple:
     """Return the ends, the visits, the rows `RATIO` to `CHARGE`, each replica's sums, and the events.
 
     `spans` and `gains` may be empty. `prices` are those of the time and the tallies, and `reprices` `[move]`
-    says whether a move can change a priced tally.
+    says whether a move can change a priced tally. `climbs` are compressed rows, and `heights` has room for
+    their gauges.
     """
     (size, counters), moves = states.shape, len(reprices)
     ends, visits = np.empty((2, size, counters + len(program.drifts)))
     out, sums = np.zeros((6, size)), np.zeros((len(weights), 1 + len(program.tallies), 1))
-    job = states, weights, steps, spans, gains, forced, prices, np.flatnonzero(prices[1:]), reprices, final
+    job = states, weights, steps, spans, gains, forced, prices, np.flatnonzero(prices[1:]), reprices, climbs, heights
     scratch = np.empty(moves), np.zeros(1, np.uint32), np.zeros(1, np.uint32), np.zeros(1), np.zeros((0, 1))
     seats, results = empty_seats(program, graph, 2), (ends, visits, out, sums)
     return ends, visits, out, sums, _run(program, graph, no_score, unscored, job, seats, scratch, results, seed, alarm)
@@ -67,7 +69,7 @@ def _run(
     seed: int,
     alarm: Bools,
 ) -> int:
-    states, weights, steps, spans, gains, forced, prices, priced, reprices, final = job
+    states, weights, steps, spans, gains, forced, prices, priced, reprices, climbs, heights = job
     (gain, turn, chosen, rest, nothing), (ends, visits, out, sums) = scratch, results
     (size, counters), moves, timed = states.shape, len(reprices), len(spans) > 0
     w, plain, tilted = seats.w[0], seats.trees[0], seats.trees[1]
@@ -79,6 +81,8 @@ def _run(
         sit(program, no_score, moves, nothing, 0, seats, 0)
         for move in range(moves):
             gain[move] = gains[particle, move] if len(gains) else 1.0
+        for gauge in range(len(heights)):
+            heights[gauge] = 0.0
         _force(gain, forced[particle], plain, tilted)
         first = worth = _worth(program, prices, priced, w)
         ratio, elapsed, value, time, due = 1.0, 0.0, 0.0, 0.0, 0.0
@@ -116,7 +120,7 @@ def _run(
             _add_up_both(graph, nodes, gain, seats)
             if reprices[made]:
                 worth = _worth(program, prices, priced, w)
-            if final[made] or not (1 / STEEP < ratio < STEEP and first / STEEP <= worth <= first * STEEP):
+            if _climbed(climbs, made, heights) or not (1 / STEEP < ratio < STEEP and first / STEEP <= worth <= first * STEEP):
                 break
         leave(program, sums[replica], seats, 0)
         for row in range(ends.shape[1]):
@@ -153,6 +157,16 @@ def _add_up_both(graph: Dependencies, nodes: np.uint64, gain: Floats, seats: Sea
         seats.trees[_TILTED_SEAT, leaf], at = gain[stale[at]] * seats.trees[_PLAIN_SEAT, leaf], at - 1
     add_up(graph, nodes, seats, _PLAIN_SEAT)
     add_up(graph, nodes, seats, _TILTED_SEAT)
+
+
+@inlined
+def _climbed(climbs: tuple[Ints, Ints, Floats], move: np.uint64, heights: Floats) -> bool:
+    """Add a move to the `heights` of the gauges, and say whether one has passed 1 or -1."""
+    (firsts, gauges, amounts), passed = climbs, False
+    for entry in range(firsts[move], firsts[move + np.uint64(1)]):
+        heights[gauges[entry]] += amounts[entry]
+        passed |= abs(heights[gauges[entry]]) > 1
+    return passed
 
 
 @inlined

@@ -34,6 +34,8 @@ _FIRST_SHARPNESS = 6.0
 """At most: plain chains still show the mean of such a soft cost."""
 _FIRST_PLANE = 20.0
 """The most for a new plane, which may lie where typical states do not vary at all."""
+_FEW = 64
+"""States that show what a move typically does."""
 _ROUNDING = 1e-9
 """A gap or a logarithm this near to zero counts as zero."""
 
@@ -64,6 +66,8 @@ class Circuit(nn.Module):
     distances: Tensor
     normals: Tensor
     levels: Tensor
+    reached: Tensor
+    """`[head]`: whether a fair part of it has ever been real."""
 
     def __init__(
         self,
@@ -91,11 +95,13 @@ class Circuit(nn.Module):
                 [pair for head in graph.heads for pair in graph.moves[head].values()],
             )
         )
+        self._stepping = np.array([move for atom in range(graph.atoms) for move in graph.moves[atom]], np.int64)
         pairs = [(number, move) for number, head in enumerate(graph.heads) for move in graph.moves[head]]
         self.pairs = torch.tensor(pairs, dtype=torch.int64, device=typical.device).view(-1, 2).T
         """`[head or move, pair]`: each head with each move that can change its soft cost, in order."""
         self.register_buffer("normals", typical.new_zeros(planes, typical.shape[1]))
         self.register_buffer("levels", typical.new_ones(planes))
+        self.register_buffer("reached", torch.zeros_like(self._heads, dtype=torch.bool))
         gaps = self._gaps(typical.T.contiguous()).clamp(-1e30, 1e30)
         spreads = gaps.std(1) if len(gaps) else gaps.sum(1)
         self.register_buffer("distances", torch.maximum(gaps.mean(1), spreads))
@@ -128,15 +134,21 @@ class Circuit(nn.Module):
 
     def rises(self, one: Pass, inputs: Tensor) -> Tensor:
         """`[pair, particle]`: how much each move would add to each head. Only what it changes is run again."""
-        steps = torch.cat([self._steps, -(self.normals[:, : self._changes.shape[1]] @ self._changes.T).flatten()])
-        gaps = one.gaps.index_select(0, self._stepped).add_(steps[:, None])
-        curved = self._evaluated(self._curved_after, inputs.T)
-        gaps[len(self._steps) - len(curved) : len(self._steps)] = curved
+        gaps = self._gaps_after(one.gaps, inputs)
         after = gaps.new_empty(self._pairs, gaps.shape[1])
         after[: len(gaps)] = _softened(gaps, (self.sharpness / self.distances)[self._stepped, None])
         for layer, before in zip(self._layers, one.inputs, strict=True):
             layer.again(after, *before)
         return after.index_select(0, self._risen).sub_(self.heads(one).index_select(0, self.pairs[0]))
+
+    def climbs(self) -> csr_array:
+        """`[move, atom]`: what the move typically adds to the logarithm of the atom's soft cost, before its cap."""
+        typical = self._typical[:: math.ceil(len(self._typical) / _FEW)]
+        gaps = self._gaps(typical.T.contiguous())
+        falls = (gaps[self._stepped] - self._gaps_after(gaps, typical)).nan_to_num_(0.0, 0.0, 0.0).mean(1)
+        amounts = falls * (self.sharpness / self.distances)[self._stepped]
+        places = self._stepping, self._stepped.cpu().numpy()
+        return csr_array((amounts.cpu().numpy(), places), (len(self._changes), len(self.sharpness)))
 
     def margins(self, inputs: Tensor) -> Tensor:
         """`[plane, particle]`: the logarithms of the planes' soft costs, without their cap."""
@@ -169,6 +181,13 @@ class Circuit(nn.Module):
         linear = torch.sparse.mm(self._linear, inputs) + self._constants[:, None]
         flat = self.levels[:, None] - self.normals @ inputs
         return torch.cat([linear, self._evaluated(self._curved, inputs), flat])
+
+    def _gaps_after(self, gaps: Tensor, inputs: Tensor) -> Tensor:
+        """`[pair, particle]`: the gap of each atom after each move that can change it."""
+        steps = torch.cat([self._steps, -(self.normals[:, : self._changes.shape[1]] @ self._changes.T).flatten()])
+        after, curved = gaps.index_select(0, self._stepped).add_(steps[:, None]), self._evaluated(self._curved_after, inputs.T)
+        after[len(self._steps) - len(curved) : len(self._steps)] = curved
+        return after
 
     @staticmethod
     def _evaluated(gaps: Evaluator, inputs: Tensor) -> Tensor:

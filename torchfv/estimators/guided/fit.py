@@ -42,7 +42,6 @@ class _Ends:
         self.turn, self.parents, soft = turn, turn.parents.flatten(), turn.ends.soft
         self.features, self.hats = value.features(turn.ends.inputs, soft), value.hats(turn.clocks.flatten())
         self.soft, self.paid = soft.clamp(min=-30).exp_(), value.total(soft).double().exp()[self.parents]
-        self.copies = torch.bincount(self.parents, minlength=soft.shape[1]).float()
 
 
 def fit(value: Value, turns: Sequence[Sequence[Turn]], discount: float, rng: np.random.Generator, threads: Threads) -> None:
@@ -61,14 +60,15 @@ def _targets(value: Value, record: Sequence[_Ends], discount: float) -> Iterator
     """Backwards in time: some ends, their copies' targets over their values, and the pieces' shares in those."""
     ahead = None
     for ends in reversed(record):
-        logs, shares = value.shares(value(ends.features, ends.hats))
+        logs, shares, excess = value.shares(value(ends.features, ends.hats))
         values = (logs + value.correction(ends.turn.ends.inputs)).double().clamp_(max=700).exp_()
         if ahead is not None:
             # A head that stops here is paid, and has nothing ahead.
             going, starts = (1 - (shares.sum(1) * ends.soft).sum(0)).clamp_(min=0)[ends.parents], values[ends.parents]
             ratios = ((ends.paid + going * discount * ahead) / starts).clamp_(*_RATIOS)
             values.index_add_(0, ends.parents, _TRACE * ends.turn.factors * (ratios - 1) * starts)
-            yield ends, ratios.float(), shares
+            # The pieces answer for what the cap has hidden, or they would overrate the states just short of it.
+            yield ends, ratios.float() * (shares.sum(1) * excess.expm1_()).sum(0).add_(1).reciprocal_()[ends.parents], shares
         ahead = ends.turn.moved.ratios * ends.turn.moved_only((values - math.exp(BASE)) * ends.turn.alive.flatten())
 
 
@@ -76,13 +76,14 @@ def _moments(value: Value, discount: float, sweep: int, record: Sequence[_Ends])
     """`[head, piece, knot, feature, feature and error]`: sums of products, where each piece has its share."""
     heads, pieces, knots, width = value.coefficients[: value.used, :-1].shape
     sums = value.coefficients.new_zeros(heads, pieces * knots * width, width + 1)
-    stride = math.ceil(len(record) * len(record[0].copies) / max(_WORK // sums[..., 0].numel(), _FEWEST_ROWS))
+    stride = math.ceil(len(record) * len(record[0].parents) / max(_WORK // sums[..., 0].numel(), _FEWEST_ROWS))
     for number, (ends, ratios, shares) in enumerate(_targets(value, record, discount)):
         rows = slice((number + sweep) % stride, None, stride)
-        errors = torch.zeros_like(ends.copies).index_add_(0, ends.parents, ratios - 1)[rows].expand(heads, 1, -1)
+        both = torch.stack([ratios - 1, (1 + ratios.abs()) / 2])
+        errors, curvatures = both.new_zeros(2, ends.soft.shape[1]).index_add_(1, ends.parents, both)[:, rows]
         features, shares = ends.features[..., rows].contiguous(), shares[:, :-1, None, rows].contiguous()
         weighted = shares * by_knots(features, ends.hats[:, rows])[:, None]
-        sums.baddbmm_(weighted.flatten(1, 2), torch.cat([features * ends.copies[rows], errors], 1).mT)
+        sums.baddbmm_(weighted.flatten(1, 2), torch.cat([features * curvatures, errors.expand(heads, 1, -1)], 1).mT)
     return sums.view(heads, pieces, knots, width, -1).double()
 
 
@@ -100,9 +101,7 @@ def _scored(moments: Tensor) -> Tensor:
     own = gram.diagonal(dim1=3, dim2=4)
     own.add_(_RIDGE * variances + K("LM", 0.01) * own + _ROUNDING * (masses[..., None] * means.square() + 1))
     slopes, level = torch.linalg.solve(gram, pulls), moments[..., 0, -1] / (masses + K("LR", 3.0))
-    size = (level**2 + (slopes * pulls).sum(-1).relu() / (masses + 1)).sqrt().clamp(min=1)
-    step = torch.cat([(level - (slopes * means).sum(-1))[..., None], slopes], -1)
-    return (step * (_STEP * (1 + size.log()) / size)[..., None]).float()
+    return torch.cat([(level - (slopes * means).sum(-1))[..., None], slopes], -1).float()
 
 
 def _descend(value: Value, inputs: Tensor, ratios: Tensor, rng: np.random.Generator) -> None:

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchfv.arrays import Bools, Floats
+from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.segment import Moved, Segment
 from torchfv.estimators.guided.value import Look, Value
@@ -87,8 +88,8 @@ class Rules:
     horizon: float | None
     steps: int
     """The most in a segment."""
-    final: Bools | None
-    """`[move]`: whether it ends a segment."""
+    climbs: csr_array | None
+    """As for `Segment`."""
     prices: Floats
     """`[column]`: what makes the goals' totals comparable."""
     exploring: float
@@ -229,7 +230,7 @@ def _segment(value: Value, rules: Rules, now: Population, look: Look, rng: np.ra
         prices=rules.prices,
         seed=int(rng.integers(2**63)),
         forced=torch.where(exploring, _FORCED[True], _FORCED[False]) / steps,
-        final=rules.final,
+        climbs=rules.climbs,
         spans=spans,
         gains=look.gains,
         lures=lambda states, rows: value.lures(states, clocks[rows]),

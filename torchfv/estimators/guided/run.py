@@ -164,7 +164,7 @@ class Run:
         if not self.tally.turns or plan.stale:
             return Round(plan.rounds, 0.0, {}, last=False)
         verdict = self.verdict()
-        if K("V", 0): print(f"  t={self.runtime.seconds:.1f} turns={self.tally.turns}/{plan.due} x{plan.copies} err={verdict.error:.3f}", verdict.doubts, flush=True)
+        if K("V", 0): print(f"  t={self.runtime.seconds:.1f} turns={self.tally.turns}/{plan.due} x{plan.copies} val={self.tally.totals[:, teacher.goals.required[0]].sum()/self.tally.totals[:, TIME].sum():.2e} err={verdict.error:.3f}", verdict.doubts, flush=True)
         return verdict.round(plan.rounds, last=self.tally.turns >= plan.due and not self._goes_on(verdict))
 
     def _simulate(self) -> None:
@@ -197,7 +197,7 @@ class Run:
         tally.totals += self.plan.copies * np.vstack([harvest.totals for harvest in harvests])
         if teacher.horizon is not None:
             tally.totals[:, TIME], tally.totals[:, COST] = tally.turns, tally.hits.sum(1)
-        inputs, weights, times = teacher.sample([turn for harvest in harvests for turn in harvest.turns])
+        inputs, weights, times, _ = teacher.sample([turn for harvest in harvests for turn in harvest.turns])
         scale = turns / weights.sum()
         census = teacher.terms.census(inputs, weights * scale, times * scale)
         tally.census = census + tally.census if tally.census else census

@@ -52,7 +52,7 @@ _CENSUS = 2**12
 """Particles in a census."""
 _RISE = 1.5
 """A simulator's segments get as many steps as keep nine in ten from moving the log value by more."""
-_FINAL = K("FINAL", 3.5)
+_CLIMB, _MOST_STEPS = K("CLIMB", 4.0), K("MOST", 256)
 _DEPTH = 1e-4
 """Particles this much lighter than the rarest goal are not kept to explore a network."""
 _UNPROVEN = 0.1
@@ -71,8 +71,8 @@ class Lessons:
     steps: int
     span: float = float(_FEWEST_TURNS)
     """The turns that it takes to get from typical states to the cost."""
-    final: Bools | None = None
-    """`[move]`: whether it is so steep that it ends a segment."""
+    pace: float = 1.0
+    """The steps that a typical particle makes in a turn."""
     rarest: float = 0.0
     """About the probability of the rarest goal; zero until all are seen."""
     rounds: int = 0
@@ -129,14 +129,15 @@ class Teacher:
         whole, spreads = (inputs == inputs.round()).all(0), inputs.std(0)
         self._spreads = torch.where(whole, spreads.clamp(min=0.3), torch.where(spreads > 0, spreads, 1.0))
         self._widths = torch.where(whole, (self._spreads / 2).floor().clamp(min=1), self._spreads / 2)[self._axes]
-        self._longest = max(window // (_TURNS_A_WINDOW if horizon is None else K('TPH', 16)), 1)
+        self._longest = int(np.clip(window // (_TURNS_A_WINDOW if horizon is None else K('TPH', 16)), 1, _MOST_STEPS))
         self.lessons = Lessons(np.zeros(engine.columns.size), self._longest if len(terms.changes) else 1)
         size = max(_PARTICLES, _PARTICLES_A_HEAD * terms.named)
         starts = states if horizon is None else states.new_tensor(engine.initial)[None]
         self.population = Population.at(starts[runtime.rng.integers(len(starts), size=(_TEAMS, size))])
         ones = torch.ones_like(inputs[:, 0])
-        self._price(terms.census(inputs, ones, ones))
-        self.value.anchors.copy_(_means(terms.census(inputs, ones, ones)))
+        census = terms.census(inputs, ones, ones)
+        self.value.anchors.copy_(_means(census))
+        self._price(census, inputs, ones, 0 * ones)
 
     def rules(self, exploring: float) -> Rules:
         """How particles are to move, as far as learning has come."""
@@ -144,13 +145,14 @@ class Teacher:
         unseen = np.isin(np.arange(len(lessons.totals)), self.goals.required) & (lessons.totals == 0)
         prices = np.where(unseen, 1.0, Goals(self.goals.required, []).prices(lessons.totals))
         prices = prices if self.goals.required else self.goals.prices(lessons.totals)
-        floor, memory = max(_DEPTH * lessons.rarest * bool(len(self.terms.changes)), RAREST), self.warm_up + _TURNS_A_WINDOW
-        return Rules(self.horizon, lessons.steps, lessons.final, prices, exploring, self._axes, self._widths, self.terms.circuit.across(int(self.value.planes)), floor, memory)
+        floor, memory = max(_DEPTH * lessons.rarest * bool(len(self.terms.changes)), RAREST), self.warm_up + math.ceil(self.window / lessons.pace)
+        climbs = self.terms.circuit.climbs() / _CLIMB if len(self.terms.changes) else None
+        return Rules(self.horizon, lessons.steps, climbs, prices, exploring, self._axes, self._widths, self.terms.circuit.across(int(self.value.planes)), floor, memory)
 
     @property
     def warm_up(self) -> int:
         """The turns after which a population has forgotten how it started."""
-        mixing = self.window / self.lessons.steps / 8 if self.horizon is None else 0
+        mixing = self.window / self.lessons.pace / 8 if self.horizon is None else 0
         return math.ceil(K("WARM", 1.5) * self.lessons.span + mixing)
 
     def run(
@@ -207,7 +209,7 @@ class Teacher:
         self.value.coefficients.lerp_(before, min(lessons.steady / 8, K('AVG', 0.5)))
         planes = int(self.value.planes)
         place_planes(self.value, kept, self._spreads, rng)
-        sample = self.sample(kept)
+        *sample, clocks = self.sample(kept)
         census = self.terms.census(*sample)
         open_heads = self._open(census, rel_error)
         learned = (census.hard >= _LEARNED * census.soft)[open_heads].all() and planes == int(self.value.planes)
@@ -217,34 +219,36 @@ class Teacher:
         if lessons.steady:
             seen = np.abs(lessons.totals[self.goals.leading])
             lessons.history.append(float(np.log(seen[seen > 0]).mean()))
-        if len(self.terms.changes):
-            lessons.final = (self.value.steepness(sample[0][::8]) > _FINAL).cpu().numpy()
         sharper = self.terms.census(*sample)
         self.value.anchors += _means(sharper) - _means(census)
         self.value.anchors[self.terms.named + planes :] = _means(sharper)[self.terms.named + planes :]
-        self._price(sharper)
+        self._price(sharper, sample[0], sample[1], clocks)
         if K("V", 0):
-            print(f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:3].numpy().round()} real={(census.hard/census.soft)[:min(4,self.value.used)].numpy().round(2)} open={int(open_heads.sum())} planes={planes} F={self.value.coefficients.shape[3]}", flush=True)
+            print(f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:3].numpy().round()} real={(census.hard/census.soft)[:min(4,self.value.used)].numpy().round(2)} open={int(open_heads.sum())} planes={planes} pace={lessons.pace:.0f} F={self.value.coefficients.shape[3]}", flush=True)
         return harvests
 
-    def sample(self, turns: Sequence[Turn]) -> tuple[Tensor, Tensor, Tensor]:
-        """Some states of `turns`, for a census: their inputs, weights and times.
+    def sample(self, turns: Sequence[Turn]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Some states of `turns`, for a census: their inputs, weights, times and clocks.
 
         They are the starts of a network's segments, and the ends of a simulator's, since no hit starts there.
         """
-        weights = torch.cat([turn.before.weights.flatten() for turn in turns])
-        times = weights if self.horizon else weights * torch.cat([turn.moved.times for turn in turns])
-        looks = [(turn.starts.inputs, turn.starts.soft) for turn in turns]
-        if not len(self.terms.changes):
-            weights = weights * torch.cat([turn.moved.ratios for turn in turns])
-            looks = [(turn.moved_only(turn.ends.inputs), turn.moved_only(turn.ends.soft.T).T) for turn in turns]
-        soft = torch.cat([soft for _, soft in looks], 1) + weights.log().float()
-        priorities = soft.sub_(soft.amax(1, keepdim=True)).clamp_(min=-30).exp_()
-        priorities = (priorities / priorities.sum(1, keepdim=True)).sum(0) + (1 + len(soft) / 4) * weights / weights.sum()
-        kept = thin(priorities.cpu().numpy(), _CENSUS, self.runtime.rng)
+
+        def seen(turn: Turn) -> tuple[Tensor, ...]:
+            look, weights, clocks = turn.starts, turn.before.weights.flatten(), turn.before.clocks.flatten()
+            times = weights if self.horizon else weights * turn.moved.times
+            if len(self.terms.changes):
+                return look.inputs, weights, times, clocks, look.soft.T, look.logs
+            inputs, clocks, soft, logs = map(turn.moved_only, (turn.ends.inputs, turn.clocks.flatten(), turn.ends.soft.T, turn.ends.logs))
+            return inputs, weights * turn.moved.ratios, times, clocks, soft, logs
+
+        inputs, weights, times, clocks, soft, logs = map(torch.cat, zip(*map(seen, turns), strict=True))
+        # Each soft cost gets a part of the sample, and so do the value and the weight.
+        parts = torch.cat([soft.T, torch.stack([logs, 0 * logs]).float()]) + weights.log().float()
+        parts = parts.sub_(parts.amax(1, keepdim=True)).clamp_(min=-30).exp_()
+        says = parts.new_tensor([1.0] * soft.shape[1] + [1 + soft.shape[1] / 2, 1 + soft.shape[1] / 4])
+        kept = thin(((says / parts.sum(1)) @ parts).double().cpu().numpy(), _CENSUS, self.runtime.rng)
         rows, chances = (torch.from_numpy(one).to(weights.device) for one in kept)
-        inputs = torch.cat([inputs for inputs, _ in looks])
-        return inputs[rows], weights[rows] / chances, times[rows] / chances
+        return inputs[rows], weights[rows] / chances, times[rows] / chances, clocks[rows]
 
     def shares(self, census: Census, totals: Floats) -> tuple[Floats, Floats]:
         """`Terms.shares`. With a horizon the totals are per path, and the census says what they come to."""
@@ -272,6 +276,7 @@ class Teacher:
         says = sum(part / part.sum() for part in (real, weights * np.maximum(np.exp(soft.astype(float)) - 1.001 * math.exp(BASE), 0)) if part.any())
         age = np.quantile(ages, 0.8, weights=says, method="inverted_cdf") if np.any(says) else 0
         lessons.span = max((lessons.span + float(age)) / 2, _FEWEST_TURNS)
+        lessons.pace = max(sum(float(t.before.weights.flatten() @ t.moved.counts) for t in turns) / weights.sum(), 1.0)
         if real.any():
             states = torch.cat([turn.before.states.flatten(0, 1) for turn in turns[-1:]]).T.cpu().numpy()
             ahead = turns[-1].starts.logs.exp().cpu().numpy()
@@ -292,14 +297,15 @@ class Teacher:
         placed = nn.functional.pad(soft > _NEGLIGIBLE * rel_error * hard.sum(), (0, len(census.soft) - self.value.used))
         return torch.cat([placed.new_tensor(named), placed])
 
-    def _price(self, census: Census) -> None:
+    def _price(self, census: Census, inputs: Tensor, weights: Tensor, clocks: Tensor) -> None:
         """Price each head by its share of a goal. One that is not real yet counts by its bound."""
         value = self.value
         real, bounds = self.shares(census, self.lessons.totals)
         says = np.where(np.isin(np.arange(len(real)), self.goals.leading), 1.0, _SECONDARY)
         shares = (says @ np.minimum(real + 0.05 * bounds, 1.0)).clip(_LEAST_SHARE, 1)
         shares = torch.cat([census.soft.new_tensor(shares), value.plane_shares.clamp(min=_UNPROVEN)])
-        value.prices.copy_(_ATTENTION * shares.log() - _means(census) - math.log(self.lessons.span) / 2)
+        means = (value.heads(inputs, clocks) + (weights / weights.sum()).log()).logsumexp(1)
+        value.prices[: value.used] = _ATTENTION * shares[: value.used].log() - means
 
     def state(self) -> State:
         return {

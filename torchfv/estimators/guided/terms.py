@@ -147,7 +147,8 @@ class Terms:
         wanted = (_REAL ** (-1 / together) - 1)[owners]
         steps = (census.failing.clamp(min=0) / census.holding / wanted).log().nan_to_num(0.0)
         steps = steps.clamp(-_SOFTER * circuit.sharpness, _SHARPER * circuit.sharpness)
-        steps = torch.where(census.hard[owners] > 0, steps.clamp(max=_CAUTIOUS), steps)
+        circuit.reached |= open_heads & (census.hard >= _FAINT * census.soft)
+        steps = torch.where((circuit.reached | (census.hard > 0))[owners], steps.clamp(max=_CAUTIOUS), steps)
         circuit.sharpness += steps * (parts / _FAINT).clamp(max=1) * open_heads[owners]
         circuit.sharpness.clamp_(0.5, -LOWEST)
         circuit.settle()

@@ -125,14 +125,14 @@ class Value(nn.Module):
         priced = heads.clamp(max=0) + self.prices[: self.used, None].float()
         return nn.functional.pad(priced, (0, 0, 0, 1), value=BASE).logsumexp(0)
 
-    def shares(self, pieces: Tensor) -> tuple[Tensor, Tensor]:
-        """The logarithm of the value `[particle]`, and each piece's share of that value."""
+    def shares(self, pieces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The logarithm of the value, each piece's share of the value, and each head's excess over its cap."""
         top = pieces.amax(1, keepdim=True)
         parts = (pieces - top).clamp_(min=-_MOST_GAIN / 2).exp_()  # The clamp spares exp its slow path.
         sums = parts.sum(1, keepdim=True)
-        priced = top.add_(sums.log()).clamp_(max=0).add_(self.prices[: self.used, None, None].float())
+        priced = top.add_(sums.log()).clamp(max=0).add_(self.prices[: self.used, None, None].float())
         logs = nn.functional.pad(priced[:, 0], (0, 0, 0, 1), value=BASE).logsumexp(0)
-        return logs, parts.mul_(priced.sub_(logs).clamp_(min=-_MOST_GAIN / 2).exp_().div_(sums))
+        return logs, parts.mul_(priced.sub_(logs).clamp_(min=-_MOST_GAIN / 2).exp_().div_(sums)), top[:, 0].clamp_(0, _MOST_GAIN / 2)
 
     def look(self, states: Tensor, clocks: Tensor) -> Look:
         """Score `states` `[particle, counter]`, at `clocks` that are shares of a horizon."""
@@ -140,15 +140,15 @@ class Value(nn.Module):
         one = self.circuit(inputs)
         soft = self.circuit.heads(one)[: self.used].float()
         pieces = self(self.features(inputs, soft), hats)
-        (logs, shares), gains = self.shares(pieces), None
+        (logs, shares, _), gains = self.shares(pieces), None
         if len(self.terms.changes):
             gains = self._gains(pieces, shares, logs, self.circuit.rises(one, inputs).float(), hats)
         return Look(inputs, soft, (logs + self.correction(inputs)).double(), gains)
 
-    def steepness(self, inputs: Tensor) -> Tensor:
-        """`[move]`: the most that it changes the logarithm of a soft cost in any of the `inputs`."""
-        rises = self.circuit.rises(self.circuit(inputs), inputs).abs().amax(1)
-        return rises.new_zeros(len(self.terms.changes)).scatter_reduce_(0, self.circuit.pairs[1], rises, "amax")
+    def heads(self, inputs: Tensor, clocks: Tensor) -> Tensor:
+        """`[head, particle]`, as logarithms."""
+        soft = self.circuit.heads(self.circuit(inputs))[: self.used].float()
+        return self(self.features(inputs, soft), self.hats(clocks)).logsumexp(1).clamp_(max=0)
 
     def lures(self, states: Tensor, clocks: Tensor) -> tuple[Tensor, Tensor]:
         """For `Segment.lures`: the constant, the pieces, and the priced soft cost."""
