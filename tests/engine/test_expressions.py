@@ -202,7 +202,7 @@ def test_fused_code_takes_the_interpreters_path(rate, cost, when):
     )
     network, traces = network_of(rate, cost, when, "a / 2"), []
     table = Table(np.eye(2, 3), GRID.astype(int), np.random.default_rng(0).random(GRID.shape[1]))
-    band = Band(Score(np.zeros(2), np.linspace(1, 0, 9), (table,), GRID), ceiling=9.0, edge=5.0)
+    band = Band(Score(np.zeros(2), (table,), GRID), ceiling=0.9, edge=0.5)
     for lines in (10**4, 0):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(fusion, "_MOST_LINES", lines)

@@ -1,6 +1,5 @@
 """Excursions along a score, on each of the walkers."""
 
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,7 +16,7 @@ from torchfv.envs import loss_network, mm1k
 from torchfv.policies import AcceptAll
 from torchfv.runtime import Runtime
 
-LENGTH = replace(Score.plain(np.ones(1), 1), landmarks=np.ones((1, 1)))
+LENGTH = Score(np.ones(1), landmarks=np.ones((1, 1)))
 
 
 def excursions(network, backend, band, start, count=1500, steps=10**6, replicas=64):
@@ -36,7 +35,7 @@ def stiff_pair(speed):
     return loss_network(60, [2, 3 * speed], [1, speed], [1, 1])
 
 
-SLOW = replace(Score.plain(np.array([1.0, 0]), 2), landmarks=np.array([[4.0], [4]]))
+SLOW = Score(np.array([1.0, 0]), landmarks=np.array([[4.0], [4]]))
 
 
 def test_clocks_spread_the_stays_in_a_stiff_band_evenly():
@@ -60,7 +59,7 @@ def test_so_does_the_crowd_of_a_large_network():
         **{f"out_{k}": {"rate": 0.06, "per": f"q{k}", "change": {f"q{k}": -1}} for k in range(120)},
     }
     network = Network(dict.fromkeys(["jobs", *(f"q{k}" for k in range(120))], 0), events)
-    score = replace(Score.plain(np.eye(121)[0], 121), landmarks=np.ones((121, 1)))
+    score = Score(np.eye(121)[0], landmarks=np.ones((121, 1)))
     traces = excursions(network, "numba", Band(score, 9.5, 13.5, edge=4.0), [10] + [1] * 120, count=500)
     flows = [trace.exits.weights.sum() for trace in traces]
     assert near(flows, 0.7**4) and np.var(flows) < 0.7**4 / 500
@@ -98,8 +97,8 @@ def test_clocks_leave_the_flow_through_a_stiff_band_exact(walker, count):
 
 
 def test_every_particle_carries_its_own_score(walker):
-    """Some moves change the base of this score, and the others only its further terms."""
-    score = Score(np.array([1.0, 0, 0]), np.random.default_rng(0).uniform(0.1, 1, 12), (), np.eye(3))
+    """Some moves change this score, and the others leave it alone."""
+    score = Score(np.array([1.0, 0.4, 0]), (), np.eye(3))
     start = [3, 3, 3]
     height = float(score(np.array(start, float)[:, None])[0])
     band = Band(score, height - 5, height + 5, edge=10.0)

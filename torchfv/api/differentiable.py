@@ -61,7 +61,7 @@ def differentiable_cost(
             raise InputError("backward: the run has no estimate of the cost, so it has no gradient")
         if tensors and not result.sensitivities:
             raise InputError(
-                "estimator: gradients in rates need a finished run of estimator=ladder, mc or exact"
+                "estimator: gradients in rates need a finished run of estimator=ladder, guided, mc or exact"
             )
         parts = [torch.zeros_like(parameter) for parameter in parameters]
         if any(parameter.requires_grad for parameter in parameters):

@@ -14,20 +14,28 @@ from torch import nn
 
 from torchfv.arrays import Bools, Floats, Ints
 from torchfv.engine.columns import Columns
-from torchfv.engine.dependencies import Dependencies, Scoring, dependencies, is_sparse, may_be_sparse, moves_changing, scoring
+from torchfv.engine.dependencies import (
+    Dependencies,
+    Scoring,
+    dependencies,
+    is_sparse,
+    may_be_sparse,
+    moves_changing,
+    scoring,
+)
 from torchfv.engine.dynamics import NetworkDynamics
-from torchfv.engine.tensor import TorchEngine
-from torchfv.engine.segment import Moved, Segment
-from torchfv.engine.kernels import segment as segments
 from torchfv.engine.fusion import Fused, fuse
 from torchfv.engine.interface import Branches, Gap, Step
 from torchfv.engine.kernels import chains, couple, crowd, jumps, sparse_walk
+from torchfv.engine.kernels import segment as segments
 from torchfv.engine.kernels.lanes import LANES
 from torchfv.engine.kernels.sampling import Job
 from torchfv.engine.move_order import MoveOrder, move_order
 from torchfv.engine.policy_code import Called, PolicyForm
 from torchfv.engine.program import Code, Fault, Program, column_totals
 from torchfv.engine.score import Score, score_code
+from torchfv.engine.segment import Moved, Segment
+from torchfv.engine.tensor import TorchEngine
 from torchfv.engine.threads import Threads
 from torchfv.engine.translate import translate
 from torchfv.engine.walk import Band, Particles, Trace, Walk

@@ -44,7 +44,11 @@ def run_segment(
     noise, size, network = Noise(segment.seed, device), len(segment.states), isinstance(mover, NetworkMover)
     states = torch.nn.functional.pad(segment.states, (0, segment.marks))
     prices = torch.from_numpy(abs(segment.prices) @ abs(mover.to_columns)).to(states)
-    step = _Jumps(mover, segment, noise, prices) if isinstance(mover, NetworkMover) else _Draws(mover, segment, noise)
+    step = (
+        _Jumps(mover, segment, noise, prices)
+        if isinstance(mover, NetworkMover)
+        else _Draws(mover, segment, noise)
+    )
     ratios, sums = states.new_ones(size), states.new_zeros(len(prices), size)
     elapsed, values, first, last, seen, holds = states.new_zeros(6, size)
     visits, previous, rows, events = states.clone(), states.clone(), torch.arange(size, device=device), 0
@@ -83,8 +87,11 @@ class _Jumps:
     def __init__(self, mover: NetworkMover, segment: Segment, noise: Noise, prices: Tensor) -> None:
         self._mover, self._segment, self._noise, self._prices = mover, segment, noise, prices
         self._gains: Tensor | None = None
+        self._paces: Tensor | None = None
         self._climbs = None if segment.climbs is None else prices.new_tensor(segment.climbs.toarray()).float()
-        self._heights = prices.new_zeros(len(segment.states), 0 if self._climbs is None else self._climbs.shape[1]).float()
+        self._heights = prices.new_zeros(
+            len(segment.states), 0 if self._climbs is None else self._climbs.shape[1]
+        ).float()
 
     def __call__(self, states: Tensor, rows: Tensor, elapsed: Tensor) -> _Step:
         mover, spans = self._mover, self._segment.spans
@@ -97,20 +104,25 @@ class _Jumps:
         total, raised, draws = rates.sum(0), tilted.sum(0), self._noise.fill(states.new_empty(2, len(states)))
         chances = (PLAIN * rates / total + (1 - PLAIN) * tilted / raised).nan_to_num_(0.0)
         moves = (chances.cumsum(0)[:-1] <= draws[0]).sum(0, keepdim=True)
-        made = chances.gather(0, moves)[0] > 0
+        # The total rate is known only now, so a particle in which it has changed too much stands still.
+        self._paces = total if self._paces is None else self._paces
+        fresh = (total / self._paces[rows]).log_().abs_().nan_to_num_(0.0) <= 2 * math.log(STEEP)
+        made, tallies = (chances.gather(0, moves)[0] > 0) & fresh, tallies * fresh
         after, wait = ((rates / total).gather(0, moves) / chances.gather(0, moves))[0], torch.ones_like(total)
         if spans is not None:
             room = torch.minimum(spans[rows] - elapsed, math.log(STEEP) / (raised - total).abs())
             hold, arrived = -torch.log1p(-draws[1]) / raised, self._prices @ tallies.abs() > 0
             made &= (hold < room) & ~arrived
-            tallies[0] = torch.where(arrived, 0.0, torch.minimum(hold, room))
+            tallies[0] = torch.where(arrived | ~fresh, 0.0, torch.minimum(hold, room))
             wait, after = ((raised - total) * tallies[0]).nan_to_num_(0.0).exp_(), after * total / raised
         ends = visited + (mover.changes(work, moves[0]) * made).T
         going = made
         if self._climbs is not None:
             self._heights.index_add_(0, rows, self._climbs[moves[0]])
             going = made & (self._heights[rows].abs() <= 1).all(1)
-        return _Step(visited, ends, tallies, torch.ones_like(total), wait * torch.where(made, after, 1.0), going)
+        return _Step(
+            visited, ends, tallies, torch.ones_like(total), wait * torch.where(made, after, 1.0), going
+        )
 
     def _forced(self, rates: Tensor) -> Tensor:
         """`[move, particle]`: the gains, raised for the unlikely moves."""
@@ -149,7 +161,9 @@ class _Draws:
         return _Step(states, after, torch.stack([time, cost, ones]), ratios, ones, ones > 0)
 
 
-def tilted_noise(logs: Tensor, slopes: Tensor, caps: Tensor, forced: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+def tilted_noise(
+    logs: Tensor, slopes: Tensor, caps: Tensor, forced: Tensor, noise: Noise
+) -> tuple[Tensor, Tensor]:
     """Draw noise `[particle, noise]` from a mixture of normals, and return its weights too.
 
     A lure is cap x min(1, exp(l + s.z)) in the noise z, with `logs` l `[lure, particle]` and `slopes` s
@@ -165,7 +179,9 @@ def tilted_noise(logs: Tensor, slopes: Tensor, caps: Tensor, forced: Tensor, noi
     chosen = (shares.cumsum(0)[:-1] <= noise.fill(torch.empty_like(forced))).sum(0)
     normals = torch.from_numpy(noise.host.standard_normal(slopes.shape[1:])).to(forced)
     shifts, own = slopes * ways[:, None], chosen.clamp(max=len(logs) - 1).expand(1, len(normals), -1)
-    drawn = torch.where(chosen > len(logs), _WIDE * normals, normals + shifts.gather(0, own)[0] * (chosen < len(logs)))
+    drawn = torch.where(
+        chosen > len(logs), _WIDE * normals, normals + shifts.gather(0, own)[0] * (chosen < len(logs))
+    )
     wide = drawn.square().sum(0) * (1 - _WIDE**-2) / 2 - len(drawn) * math.log(_WIDE)
     densities = torch.cat([(shifts * drawn.to(shifts)).sum(1) - halves, torch.stack([0 * wide, wide])])
     return drawn.T.contiguous(), (-(densities + shares.log()).logsumexp(0)).exp()

@@ -20,6 +20,9 @@ from torchfv.runtime import Runtime
 
 CHAINS = 512
 """Two full batches of the compiled backend. Their means are then known to a twentieth of a deviation."""
+_MANY_MOVES, _WINDOW_EVENTS, _FEWEST_CHAINS = 32, 2**19, 64
+"""A network with so many moves gains nothing from full batches. Its chains are halved once a window takes
+these events, down to four for each replica."""
 _SHORTEST = 32
 """One step for each of a chain's samples."""
 _SAMPLES_PER_CHAIN = 32
@@ -103,7 +106,7 @@ def settle(
         growth, before = np.abs(mean) / np.maximum(np.abs(before), 1e-300), mean
         growth[bounded] = 1.0
         runaway = steps >= max(limit // 8, 2**14) and (growth[unsettled] > _RUNAWAY).any()
-        spent = runtime.exhausted or runtime.events_left < 2 * steps * CHAINS
+        spent = runtime.exhausted or runtime.events_left < 2 * steps * chains.shape[1]
         # A chain's own variance grows in step with its window, and must come to most of the whole.
         own = (1 - (between[unsettled] / spread[unsettled]) ** 2).min(initial=1.0)
         on_course = steps < own * _MOST_OVERTIME * limit / 2 and (growth[unsettled] < _DRIFTING).all()
@@ -114,6 +117,9 @@ def settle(
             remedy = spent_budget(runtime) if spent else "estimator.max_burn_in"
             warning = _warning(name if model is None else f"counter {name!r}", steps, drifts, remedy)
             return Settled(chains, steps, traces, warning, drifts)
+        many = model is not None and len(model.moves) >= _MANY_MOVES
+        if many and steps * chains.shape[1] >= _WINDOW_EVENTS and chains.shape[1] > _FEWEST_CHAINS:
+            chains = chains[:, ::2]
         steps *= 2
 
 
@@ -143,7 +149,8 @@ def _scatter(model: Model, states: Floats, rng: np.random.Generator) -> Floats:
 
 
 def _run(engine: Engine, runtime: Runtime, chains: Floats, steps: int) -> list[Trace]:
-    sampling = 1 / (steps / _SAMPLES_PER_CHAIN + 0.382)  # a whole stride could lock onto a periodic chain
+    samples = _SAMPLES_PER_CHAIN * CHAINS / chains.shape[1]
+    sampling = 1 / (steps / samples + 0.382)  # a whole stride could lock onto a periodic chain
     walks = [
         Walk(Particles.at(half), seed, steps, samples=CHAINS * _SAMPLES_PER_CHAIN, sampling=sampling)
         for half, seed in zip(np.array_split(chains, 2, axis=1), runtime.seeds(2), strict=True)
@@ -160,7 +167,7 @@ def _visits(traces: list[Trace]) -> tuple[Floats, Ints]:
     """The sampled states, with the ends so that every chain has one, and the chain of each."""
     parts = [(k, part) for k, trace in enumerate(traces) for part in (trace.visits, trace.ends)]
     states = np.hstack([part.states for _, part in parts])
-    return states, np.concatenate([part.origins + k * CHAINS // 2 for k, part in parts])
+    return states, np.concatenate([part.origins + k * len(traces[0].ends.weights) for k, part in parts])
 
 
 def _moments(traces: list[Trace]) -> tuple[Floats, Floats, Floats]:

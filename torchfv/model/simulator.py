@@ -38,9 +38,7 @@ class Simulator(Protocol):
     def initial_state(self) -> torch.Tensor:
         """Return the state `[coordinate]` in which every chain starts."""
 
-    def step(
-        self, states: torch.Tensor, actions: torch.Tensor, generator: Any
-    ) -> tuple[torch.Tensor, ...]:
+    def step(self, states: torch.Tensor, actions: torch.Tensor, generator: Any) -> tuple[torch.Tensor, ...]:
         """Return the next states, the cost of the step `[batch]` and the time it takes `[batch]`.
 
         Cost and time may be samples or their means.

@@ -61,7 +61,9 @@ _ALWAYS, _NEVER = ZERO, ONE
 
 def terms_of(expression: Expression, box: Box) -> list[Term]:
     """The terms of `expression`, less those that can hold nowhere in `box`."""
-    split = [Term(branch, term.amount) for term in _terms(expression, 0) for branch in _branches(term.condition)]
+    split = [
+        Term(branch, term.amount) for term in _terms(expression, 0) for branch in _branches(term.condition)
+    ]
     return [term for term in split if gate_of(term.condition, box) is not _NEVER]
 
 
@@ -110,7 +112,9 @@ def gate_of(condition: Expression, box: Box, holds: bool = True, depth: int = 0)
     if depth < _DEEPEST and condition.op in ("and", "or"):
         parts = [gate_of(arg, box, holds, depth + 1) for arg in condition.args]
         return Gate.of(parts, (condition.op == "and") == holds)
-    inner, (low, high) = (condition.args[0], condition.value) if condition.op == "within" else (condition, (1, 1))
+    inner, (low, high) = (
+        (condition.args[0], condition.value) if condition.op == "within" else (condition, (1, 1))
+    )
     if inner is not condition and inner.boolean and (low <= 0 <= high) != (low <= 1 <= high):
         return gate_of(inner, box, holds == (low <= 1 <= high), depth + 1)
     if not holds:

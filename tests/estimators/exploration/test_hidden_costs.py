@@ -67,13 +67,11 @@ def assert_converged_on(found, value):
     assert abs(found.cost_rate.value - value) <= found.cost_rate.high - found.cost_rate.low
 
 
-@pytest.mark.parametrize("scout", ["frontier", "ensemble"])
+@pytest.mark.parametrize("estimator", ["ladder", "guided"])
 @pytest.mark.parametrize("name", HIDDEN)
-def test_the_cause_is_found_and_named(name, scout, monkeypatch):
-    if scout == "ensemble":
-        monkeypatch.setattr(exploration, "push_frontier", lambda *arguments: None)
+def test_the_cause_is_found_and_named(name, estimator):
     build, cause = HIDDEN[name]
-    found = torchfv.estimate(build(), rel_error=0.15)
+    found = torchfv.estimate(build(), estimator=estimator, rel_error=0.15)
     assert_converged_on(found, exact(build()))
     assert {"q", cause} <= set(found.drivers)
 
@@ -91,13 +89,14 @@ def quick_and_slow(monkeypatch):
     return Network(dict.fromkeys(limits, 0), events, limits)
 
 
-def test_the_search_goes_on_while_a_costlier_cause_builds_up(quick_and_slow):
+def test_a_costlier_cause_that_is_slow_to_build_up_is_found(quick_and_slow):
     assert_converged_on(torchfv.estimate(quick_and_slow, rel_error=0.15), 0.2 * 0.8**96)
 
 
 def test_a_search_that_has_to_end_too_soon_says_so(quick_and_slow, monkeypatch):
     monkeypatch.setattr(ensemble, "_OVERTIME", 0)
-    found = torchfv.estimate(quick_and_slow, rel_error=0.15)
+    options = {"score": {"quick": 1}, "fit_score": False}
+    found = torchfv.estimate(quick_and_slow, estimator_options=options, rel_error=0.15, max_events=1e8)
     assert not found.converged and "while slow was still rising" in " ".join(found.warnings)
 
 
@@ -131,7 +130,7 @@ def test_a_users_score_that_misses_the_cause_is_caught():
     options = {"score": {"q": 1}, "fit_score": False}
     found = torchfv.estimate(wear(10), rel_error=0.15, estimator_options=options)
     assert not found.converged and math.isnan(found.cost_rate.high)
-    assert "Exploration puts the cost above" in found.warnings[0] and "fit_score" in found.warnings[0]
+    assert "exploration puts it above" in found.warnings[0] and "fit_score" in found.warnings[0]
     assert_converged_on(
         torchfv.estimate(wear(10), rel_error=0.15, estimator_options={"score": {"q": 1}}), exact(wear(10))
     )

@@ -5,29 +5,20 @@ import math
 import numpy as np
 import pytest
 
-from torchfv import Network
-from torchfv.engine.factory import make_engine
+from torchfv.estimators.guided.particles import POINTS
 from torchfv.estimators.reach.hazard import RESTARTS, extrapolated
-from torchfv.estimators.reach.passage import passages
-from torchfv.estimators.reach.paths import POINTS, REPLICAS
-from torchfv.estimators.reach.rounds import PathRounds, Tally
-from torchfv.policies import AcceptAll
+from torchfv.estimators.reach.hits import Hits
 from torchfv.results import Interval
-from torchfv.runtime import Runtime
 
 HAZARD, SPAN = 1e-6, 1e-3
 
 
 def by_time_one(change, when, seen=HAZARD):
     """The hazard rises by the share `change` at the time `when`; the span's paths show the hazard `seen`."""
-    system = Network({"n": 0}, {"tick": {"rate": 1, "change": {"n": 1}}}, targets={"t": {"when": "n > 0"}})
-    policy, runtime = AcceptAll(system), Runtime(backend="torch")
-    hits = np.outer(np.resize([0.99, 1.01], REPLICAS), np.full(POINTS, seen * SPAN / POINTS))
-    tally = Tally(SPAN, 1, hits=hits, paths=REPLICAS)
-    engine, passage = make_engine(system, policy, runtime), passages(system, policy)["t"]
+    hits = np.outer(np.resize([0.99, 1.01], 32), np.full(POINTS, seen * SPAN / POINTS))
     waits = [1 / (HAZARD * (1 + change * math.exp(-rate * when))) for rate in RESTARTS]
     waits = [Interval(wait, 0.999 * wait, 1.001 * wait) for wait in waits]
-    curve = extrapolated(PathRounds("t", engine, passage, None, runtime, lambda _: 0.1, tally), waits, 1.0)
+    curve = extrapolated(Hits(SPAN, hits, 1), waits, 1.0)
     return None if curve is None else Interval(*curve[1:, -1])
 
 

@@ -164,7 +164,7 @@ def test_a_budget_holds_and_is_named():
     [
         (mm1k(), {}, "reach needs one"),
         (SHARDS, {"horizon": 0}, "horizon: must be above 0"),
-        (SHARDS, {"horizon": 1, "estimator": "fv"}, "takes ladder, mc or exact"),
+        (SHARDS, {"horizon": 1, "estimator": "fv"}, "takes ladder, guided, mc or exact"),
     ],
 )
 def test_bad_input_is_named(system, options, words):

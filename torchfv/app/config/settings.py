@@ -67,7 +67,9 @@ class Settings:
         if self.sensitivities and (self.task != "estimate" or self.experiment):
             raise InputError("sensitivities: go with task=estimate")
         if self.sensitivities and self.estimator.get("name") == "fv":
-            raise InputError("sensitivities: estimator=fv does not find them; use ladder, mc or exact")
+            raise InputError(
+                "sensitivities: estimator=fv does not find them; use ladder, guided, mc or exact"
+            )
         self.runtime()
 
     def runtime(self, **wiring: Any) -> Runtime:

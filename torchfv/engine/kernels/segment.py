@@ -50,10 +50,28 @@ def run(
     (size, counters), moves = states.shape, len(reprices)
     ends, visits = np.empty((2, size, counters + len(program.drifts)))
     out, sums = np.zeros((6, size)), np.zeros((len(weights), 1 + len(program.tallies), 1))
-    job = states, weights, steps, spans, gains, forced, prices, np.flatnonzero(prices[1:]), reprices, climbs, heights
+    job = (
+        states,
+        weights,
+        steps,
+        spans,
+        gains,
+        forced,
+        prices,
+        np.flatnonzero(prices[1:]),
+        reprices,
+        climbs,
+        heights,
+    )
     scratch = np.empty(moves), np.zeros(1, np.uint32), np.zeros(1, np.uint32), np.zeros(1), np.zeros((0, 1))
     seats, results = empty_seats(program, graph, 2), (ends, visits, out, sums)
-    return ends, visits, out, sums, _run(program, graph, no_score, unscored, job, seats, scratch, results, seed, alarm)
+    return (
+        ends,
+        visits,
+        out,
+        sums,
+        _run(program, graph, no_score, unscored, job, seats, scratch, results, seed, alarm),
+    )
 
 
 @inner
@@ -85,6 +103,7 @@ def _run(
             heights[gauge] = 0.0
         _force(gain, forced[particle], plain, tilted)
         first = worth = _worth(program, prices, priced, w)
+        pace = plain[1]
         ratio, elapsed, value, time, due = 1.0, 0.0, 0.0, 0.0, 0.0
         out[CHARGE, particle] = first / (plain[1] if plain[1] > 0 else 1.0)
         for _ in range(0 if alarm[0] else steps[particle]):
@@ -120,7 +139,10 @@ def _run(
             _add_up_both(graph, nodes, gain, seats)
             if reprices[made]:
                 worth = _worth(program, prices, priced, w)
-            if _climbed(climbs, made, heights) or not (1 / STEEP < ratio < STEEP and first / STEEP <= worth <= first * STEEP):
+            steady = (
+                1 / STEEP < ratio < STEEP and _near(worth, first, STEEP) and _near(plain[1], pace, STEEP**2)
+            )
+            if _climbed(climbs, made, heights) or not steady:
                 break
         leave(program, sums[replica], seats, 0)
         for row in range(ends.shape[1]):
@@ -157,6 +179,11 @@ def _add_up_both(graph: Dependencies, nodes: np.uint64, gain: Floats, seats: Sea
         seats.trees[_TILTED_SEAT, leaf], at = gain[stale[at]] * seats.trees[_PLAIN_SEAT, leaf], at - 1
     add_up(graph, nodes, seats, _PLAIN_SEAT)
     add_up(graph, nodes, seats, _TILTED_SEAT)
+
+
+@inlined
+def _near(one: float, other: float, factor: float) -> bool:
+    return one <= factor * other and other <= factor * one
 
 
 @inlined

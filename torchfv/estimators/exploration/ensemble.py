@@ -76,11 +76,19 @@ def search_cells(
 
 
 def search_axes(
-    engine: Engine, runtime: Runtime, goals: Goals, chains: Floats, score: LoadFunction | None, last_event: float
+    engine: Engine,
+    runtime: Runtime,
+    goals: Goals,
+    chains: Floats,
+    score: LoadFunction | None,
+    last_event: float,
 ) -> Findings:
     """Climb each axis alone. That finds a cost which has one cause, and may fall short of others."""
     counters, grid, jumps = _layout(engine, runtime, goals, chains, score)
-    ensemble, watched = _Ensemble(engine, runtime, goals, chains, jumps, last_event), _watched(engine, goals, grid)
+    ensemble, watched = (
+        _Ensemble(engine, runtime, goals, chains, jumps, last_event),
+        _watched(engine, goals, grid),
+    )
     epoch = ensemble.search(grid, _WORK if len(counters) == 1 else _WORK / 2, watched=watched)
     return replace(epoch.findings(counters, runtime), unexplored=_chief_counter(grid, epoch.rising * watched))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array
 
-from torchfv.arrays import Bools, Floats, Ints
+from torchfv.arrays import Bools, Floats
 from torchfv.engine.score import LoadFunction, call_load
 
 _BINS_PER_DEVIATION = 16

@@ -95,7 +95,9 @@ class Circuit(nn.Module):
                 [pair for head in graph.heads for pair in graph.moves[head].values()],
             )
         )
-        self._stepping = np.array([move for atom in range(graph.atoms) for move in graph.moves[atom]], np.int64)
+        self._stepping = np.array(
+            [move for atom in range(graph.atoms) for move in graph.moves[atom]], np.int64
+        )
         pairs = [(number, move) for number, head in enumerate(graph.heads) for move in graph.moves[head]]
         self.pairs = torch.tensor(pairs, dtype=torch.int64, device=typical.device).view(-1, 2).T
         """`[head or move, pair]`: each head with each move that can change its soft cost, in order."""
@@ -107,6 +109,10 @@ class Circuit(nn.Module):
         self.register_buffer("distances", torch.maximum(gaps.mean(1), spreads))
         self.distances[self.distances <= 0] = 1.0
         self.register_buffer("sharpness", (self.distances / spreads).clamp(1, _FIRST_SHARPNESS))
+        # A bound that is many steps and many deviations away can start sharper: no common tail is that heavy.
+        self.sharpness = self.sharpness.maximum(self.distances / (3 * spreads).clamp(min=1)).clamp(
+            max=-LOWEST / 10
+        )
         self._typical = typical
         self.settle()
 
@@ -152,7 +158,9 @@ class Circuit(nn.Module):
 
     def margins(self, inputs: Tensor) -> Tensor:
         """`[plane, particle]`: the logarithms of the planes' soft costs, without their cap."""
-        return (self.normals @ inputs.T - self.levels[:, None]) * (self.sharpness / self.distances)[self.planes, None]
+        return (self.normals @ inputs.T - self.levels[:, None]) * (self.sharpness / self.distances)[
+            self.planes, None
+        ]
 
     def place(self, plane: int, normal: Tensor, level: float, new: bool) -> None:
         """Let a plane's atom hold where `normal @ inputs >= level`.
@@ -184,8 +192,13 @@ class Circuit(nn.Module):
 
     def _gaps_after(self, gaps: Tensor, inputs: Tensor) -> Tensor:
         """`[pair, particle]`: the gap of each atom after each move that can change it."""
-        steps = torch.cat([self._steps, -(self.normals[:, : self._changes.shape[1]] @ self._changes.T).flatten()])
-        after, curved = gaps.index_select(0, self._stepped).add_(steps[:, None]), self._evaluated(self._curved_after, inputs.T)
+        steps = torch.cat(
+            [self._steps, -(self.normals[:, : self._changes.shape[1]] @ self._changes.T).flatten()]
+        )
+        after, curved = (
+            gaps.index_select(0, self._stepped).add_(steps[:, None]),
+            self._evaluated(self._curved_after, inputs.T),
+        )
         after[len(self._steps) - len(curved) : len(self._steps)] = curved
         return after
 
@@ -228,7 +241,11 @@ class _Graph:
     """
 
     def __init__(
-        self, terms: Sequence[Gate | Expression], heads: Sequence[dict[int, float]], planes: int, changes: Floats
+        self,
+        terms: Sequence[Gate | Expression],
+        heads: Sequence[dict[int, float]],
+        planes: int,
+        changes: Floats,
     ) -> None:
         gaps = [gap for term in terms for gap in _gaps_in(term)]
         forms, self.curved = [g.linear for g in gaps if g.linear], [g for g in gaps if not g.linear]
@@ -238,13 +255,19 @@ class _Graph:
         self.heads = [self._shared(head) for head in heads] + list(range(len(gaps), self.atoms))
         entries = [(w, row, column) for row, form in enumerate(forms) for column, w in form.weights.items()]
         weights, rows, columns = np.array(entries).reshape(-1, 3).T
-        self.weights = csr_array((weights, (rows.astype(int), columns.astype(int))), (len(forms), changes.shape[1]))
+        self.weights = csr_array(
+            (weights, (rows.astype(int), columns.astype(int))), (len(forms), changes.shape[1])
+        )
         self.constants = [form.constant for form in forms]
         steps = csr_array(self.weights @ csr_array(changes.T))
         changed = np.split(steps.indices, steps.indptr[1:-1])[: len(forms)]
-        changed += [np.flatnonzero(changes[:, members(g.counters, changes.shape[1])].any(1)) for g in self.curved]
+        changed += [
+            np.flatnonzero(changes[:, members(g.counters, changes.shape[1])].any(1)) for g in self.curved
+        ]
         self.curved_after = [
-            _after(gap, changes[move]) for gap, own in zip(self.curved, changed[len(forms) :], strict=True) for move in own
+            _after(gap, changes[move])
+            for gap, own in zip(self.curved, changed[len(forms) :], strict=True)
+            for move in own
         ]
         self.steps = np.pad(steps.data, (0, len(self.curved_after)))
         self.moves: list[dict[int, int]] = []
@@ -294,7 +317,9 @@ def _gaps_in(part: Gate | Expression) -> list[Expression]:
 
 
 def _after(gap: Expression, change: Floats) -> Expression:
-    moved = {ex.counter(index): ex.counter(index) + change[index] for index in np.flatnonzero(change).tolist()}
+    moved = {
+        ex.counter(index): ex.counter(index) + change[index] for index in np.flatnonzero(change).tolist()
+    }
     return substitute([gap], moved)[0]
 
 
@@ -307,7 +332,9 @@ class _Layer(nn.Module):
         super().__init__()
         gates = [graph.gates[number] for number in numbers]
         edges = [(place, child) for place, gate in enumerate(gates) for child in gate.children]
-        pairs = [(pair, place) for place, number in enumerate(numbers) for pair in graph.moves[number].values()]
+        pairs = [
+            (pair, place) for place, number in enumerate(numbers) for pair in graph.moves[number].values()
+        ]
         places = {pair: row for row, (pair, _) in enumerate(pairs)}
         links = [
             (edge, pair, places[graph.moves[numbers[place]][move]])
@@ -335,12 +362,16 @@ class _Layer(nn.Module):
         """Fill in the rows of `after` that pair these gates with moves, from those of their children."""
         (edges, sources, places), (pairs, gates) = self._links, self._pairs
         changes = self._added(after.index_select(0, sources), edges).sub_(added.index_select(0, edges))
-        after.index_copy_(0, pairs, self._output(sums.index_select(0, gates).index_add_(0, places, changes), gates))
+        after.index_copy_(
+            0, pairs, self._output(sums.index_select(0, gates).index_add_(0, places, changes), gates)
+        )
 
     def settle(self, nodes: Tensor) -> None:
         """By bisection, find the t under which the parts are expected to come just short of the vote."""
         logs, gates = nodes.index_select(0, self._edges[1]), self._edges[0]
-        smallest = torch.full_like(self._least, math.inf).scatter_reduce(0, gates[:, None], self._weights, "amin")
+        smallest = torch.full_like(self._least, math.inf).scatter_reduce(
+            0, gates[:, None], self._weights, "amin"
+        )
         low, high = torch.full_like(smallest, 1.0) / smallest, -LOWEST / self._summed(self._weights)
         for _ in range(30):
             self.tilts = (low + high) / 2

@@ -10,10 +10,9 @@ own tilt L value(y) hardly depends on y, so the targets have little noise.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-
-import math
 
 import numpy as np
 import torch
@@ -23,10 +22,10 @@ from torchfv.engine.threads import Threads
 from torchfv.estimators.guided.particles import K, Turn
 from torchfv.estimators.guided.value import BASE, Value, by_knots
 
-_TRACE = K("TRACE", 0.8)
+_TRACE = K("TRACE", 0.97)
 """Lambda. Near 1, a target rests on the few lineages that survive."""
-_SWEEPS, _RIDGE, _STEP = K("SWEEPS", 4), K("RIDGE", 10.0), K("STEP", 1.0)
-_WORK, _FEWEST_ROWS = 2**K("WORK", 24), 2048
+_SWEEPS, _RIDGE, _STEP = K("SWEEPS", 3), K("RIDGE", 10.0), K("STEP", 1.0)
+_WORK, _FEWEST_ROWS = 2 ** K("WORK", 24), 2048
 _ROUNDING = 1e-5
 _OWN_STEPS, _OWN_BATCH, _OWN_RATE = 30, 1024, 0.003
 """Adam's step for a user's module, whose scale is not known."""
@@ -44,19 +43,27 @@ class _Ends:
         self.soft, self.paid = soft.clamp(min=-30).exp_(), value.total(soft).double().exp()[self.parents]
 
 
-def fit(value: Value, turns: Sequence[Sequence[Turn]], discount: float, rng: np.random.Generator, threads: Threads) -> None:
+def fit(
+    value: Value, turns: Sequence[Sequence[Turn]], discount: float, rng: np.random.Generator, threads: Threads
+) -> None:
     """Fit `value` to some runs of `turns` in a row."""
     records = threads.map(lambda own: [_Ends(value, turn) for turn in own], turns)
     for sweep in range(_SWEEPS if value.used else 0):
         moments = threads.map(partial(_moments, value, discount, sweep), records)
         value.coefficients[: value.used, :-1] += _scored(torch.stack(moments).sum(0))
     if value.own is not None:
-        found = [(ends.turn.ends.inputs[ends.parents], ratios) for one in records for ends, ratios, _ in _targets(value, one, discount)]
+        found = [
+            (ends.turn.ends.inputs[ends.parents], ratios)
+            for one in records
+            for ends, ratios, _ in _targets(value, one, discount)
+        ]
         inputs, ratios = map(torch.cat, zip(*found, strict=True))
         _descend(value, inputs, ratios, rng)
 
 
-def _targets(value: Value, record: Sequence[_Ends], discount: float) -> Iterator[tuple[_Ends, Tensor, Tensor]]:
+def _targets(
+    value: Value, record: Sequence[_Ends], discount: float
+) -> Iterator[tuple[_Ends, Tensor, Tensor]]:
     """Backwards in time: some ends, their copies' targets over their values, and the pieces' shares in those."""
     ahead = None
     for ends in reversed(record):
@@ -64,26 +71,39 @@ def _targets(value: Value, record: Sequence[_Ends], discount: float) -> Iterator
         values = (logs + value.correction(ends.turn.ends.inputs)).double().clamp_(max=700).exp_()
         if ahead is not None:
             # A head that stops here is paid, and has nothing ahead.
-            going, starts = (1 - (shares.sum(1) * ends.soft).sum(0)).clamp_(min=0)[ends.parents], values[ends.parents]
+            going, starts = (
+                (1 - (shares.sum(1) * ends.soft).sum(0)).clamp_(min=0)[ends.parents],
+                values[ends.parents],
+            )
             ratios = ((ends.paid + going * discount * ahead) / starts).clamp_(*_RATIOS)
             values.index_add_(0, ends.parents, _TRACE * ends.turn.factors * (ratios - 1) * starts)
             # The pieces answer for what the cap has hidden, or they would overrate the states just short of it.
-            yield ends, ratios.float() * (shares.sum(1) * excess.expm1_()).sum(0).add_(1).reciprocal_()[ends.parents], shares
-        ahead = ends.turn.moved.ratios * ends.turn.moved_only((values - math.exp(BASE)) * ends.turn.alive.flatten())
+            yield (
+                ends,
+                ratios.float() * (shares.sum(1) * excess.expm1_()).sum(0).add_(1).reciprocal_()[ends.parents],
+                shares,
+            )
+        ahead = ends.turn.moved.ratios * ends.turn.moved_only(
+            (values - math.exp(BASE)) * ends.turn.alive.flatten()
+        )
 
 
 def _moments(value: Value, discount: float, sweep: int, record: Sequence[_Ends]) -> Tensor:
     """`[head, piece, knot, feature, feature and error]`: sums of products, where each piece has its share."""
     heads, pieces, knots, width = value.coefficients[: value.used, :-1].shape
     sums = value.coefficients.new_zeros(heads, pieces * knots * width, width + 1)
-    stride = math.ceil(len(record) * len(record[0].parents) / max(_WORK // sums[..., 0].numel(), _FEWEST_ROWS))
+    stride = math.ceil(
+        len(record) * len(record[0].parents) / max(_WORK // sums[..., 0].numel(), _FEWEST_ROWS)
+    )
     for number, (ends, ratios, shares) in enumerate(_targets(value, record, discount)):
         rows = slice((number + sweep) % stride, None, stride)
         both = torch.stack([ratios - 1, (1 + ratios.abs()) / 2])
         errors, curvatures = both.new_zeros(2, ends.soft.shape[1]).index_add_(1, ends.parents, both)[:, rows]
         features, shares = ends.features[..., rows].contiguous(), shares[:, :-1, None, rows].contiguous()
         weighted = shares * by_knots(features, ends.hats[:, rows])[:, None]
-        sums.baddbmm_(weighted.flatten(1, 2), torch.cat([features * curvatures, errors.expand(heads, 1, -1)], 1).mT)
+        sums.baddbmm_(
+            weighted.flatten(1, 2), torch.cat([features * curvatures, errors.expand(heads, 1, -1)], 1).mT
+        )
     return sums.view(heads, pieces, knots, width, -1).double()
 
 
@@ -99,7 +119,7 @@ def _scored(moments: Tensor) -> Tensor:
     masses, (means, table) = moments[..., 0, 0], centred(moments)
     gram, pulls = table[..., :-1], table[..., -1]
     own = gram.diagonal(dim1=3, dim2=4)
-    own.add_(_RIDGE * variances + K("LM", 0.01) * own + _ROUNDING * (masses[..., None] * means.square() + 1))
+    own.add_(_RIDGE * variances + K("LM", 3e-4) * own + _ROUNDING * (masses[..., None] * means.square() + 1))
     slopes, level = torch.linalg.solve(gram, pulls), moments[..., 0, -1] / (masses + K("LR", 3.0))
     return torch.cat([(level - (slopes * means).sum(-1))[..., None], slopes], -1).float()
 

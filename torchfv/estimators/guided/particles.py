@@ -9,6 +9,7 @@ so that the ensemble is again a steady flow.
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -22,8 +23,11 @@ from torchfv.engine.interface import Engine
 from torchfv.engine.segment import Moved, Segment
 from torchfv.estimators.guided.value import Look, Value
 from torchfv.runtime import Runtime, State
-import os
-def K(name, default): return type(default)(os.environ.get(name, default))
+
+
+def K(name, default):
+    return type(default)(os.environ.get(name, default))
+
 
 POINTS = 64
 """Hits are counted in this many equal parts of a horizon."""
@@ -31,6 +35,8 @@ POINTS = 64
 _WIDTH, _FLATTENING, _BY_WEIGHT = K("WIDTH", 0.7), K("FLAT", 0.4), K("BYW", 0.15)
 """Bins span a factor of two in the value. If that were exact they should get particles by weight x value;
 this power of it leaves some where the value is underrated. The last share goes by weight alone."""
+_WINDOW = K("WIN", 2.0)
+"""Every split or roulette adds noise, which mounts up over a long way. So neither is done for less than this."""
 _LOWEST = -12.0
 """All states whose value is further below the mean share a bin."""
 _CELL_REACH, _CELL_LINEAR = 63, 16
@@ -62,7 +68,14 @@ class Population:
     def at(cls, states: Tensor, marks: int = 0) -> Population:
         """Replicas of weight 1."""
         zeros = states.new_zeros(states.shape[:2])
-        return cls(states, zeros + 1 / zeros.shape[1], zeros, zeros, zeros > 0, zeros.new_zeros(*zeros.shape, 2, marks))
+        return cls(
+            states,
+            zeros + 1 / zeros.shape[1],
+            zeros,
+            zeros,
+            zeros > 0,
+            zeros.new_zeros(*zeros.shape, 2, marks),
+        )
 
     @classmethod
     def from_state(cls, state: State, device: str) -> Population:
@@ -70,10 +83,14 @@ class Population:
 
     @classmethod
     def join(cls, parts: list[Population], dim: int) -> Population:
-        return cls(*(torch.cat(own, dim) for own in zip(*(vars(part).values() for part in parts), strict=True)))
+        return cls(
+            *(torch.cat(own, dim) for own in zip(*(vars(part).values() for part in parts), strict=True))
+        )
 
     def split(self, parts: int) -> list[Population]:
-        return [Population(*own) for own in zip(*(one.chunk(parts) for one in vars(self).values()), strict=True)]
+        return [
+            Population(*own) for own in zip(*(one.chunk(parts) for one in vars(self).values()), strict=True)
+        ]
 
     def take(self, rows: Tensor) -> Population:
         """The particles `rows` `[replica, particle]`, which count through all replicas."""
@@ -134,7 +151,14 @@ class Harvest:
 
 
 def advance(
-    engine: Engine, runtime: Runtime, value: Value, rules: Rules, now: Population, turns: range, seed: int, keep: range
+    engine: Engine,
+    runtime: Runtime,
+    value: Value,
+    rules: Rules,
+    now: Population,
+    turns: range,
+    seed: int,
+    keep: range,
 ) -> tuple[Population, Harvest]:
     """Run the `turns`, and return the population and the harvest, which holds the turns in `keep`."""
     rng, (replicas, size), counters = np.random.default_rng(seed), now.weights.shape, now.states.shape[2]
@@ -165,10 +189,14 @@ def advance(
             kept = (one._replace(gains=None) for one in (starts, ends))
             # A simulator's hit ends in the target. A network's starts there, and was paid at that start.
             alive = after.weights > 0 if ends.gains is not None else after.clocks <= 1 + _ON_TIME
-            harvest.turns.append(Turn(next(kept), now, moved, next(kept), after.clocks, alive, parents, factors))
+            harvest.turns.append(
+                Turn(next(kept), now, moved, next(kept), after.clocks, alive, parents, factors)
+            )
         now, rows = replace(after.take(parents), weights=weights, exploring=exploring), parents.flatten()
         gains = None if ends.gains is None else ends.gains.index_select(0, rows)
-        starts = Look(ends.inputs.index_select(0, rows), ends.soft.index_select(1, rows), ends.logs[rows], gains)
+        starts = Look(
+            ends.inputs.index_select(0, rows), ends.soft.index_select(1, rows), ends.logs[rows], gains
+        )
     return now, harvest
 
 
@@ -193,12 +221,21 @@ def select(
     guided = (1 - _BY_WEIGHT) * weights / masses.gather(1, bins).clamp(min=1e-305) * shares.gather(1, bins)
     guided += _BY_WEIGHT * _normalised(weights)
     rare = rules.exploring * _by_cells(guided * (weights > rules.floor), look.inputs, centre, rules)
-    copies, order = _normalised(guided + rare) * size, logs.argsort(dim=1, stable=True)
+    copies, order = _windowed(_normalised(guided + rare) * size), logs.argsort(dim=1, stable=True)
     marks = torch.from_numpy(np.arange(size) + rng.random((len(weights), 1))).to(weights)
     ends = copies.gather(1, order).cumsum(1)
-    parents = order.gather(1, torch.searchsorted(ends, marks * (ends[:, -1:] / size * (1 - 1e-15)), right=True))
+    parents = order.gather(
+        1, torch.searchsorted(ends, marks * (ends[:, -1:] / size * (1 - 1e-15)), right=True)
+    )
     first = weights.shape[1] * torch.arange(len(weights), device=weights.device)[:, None]
     return first + parents, (weights / copies).gather(1, parents), (rare > guided).gather(1, parents)
+
+
+def _windowed(copies: Tensor) -> Tensor:
+    """Leave alone each particle that is due about one copy, if the others can make up the difference."""
+    near = (copies > 1 / _WINDOW) & (copies < _WINDOW)
+    scales = (copies.sum(1, keepdim=True) - near.sum(1, keepdim=True)) / (copies * ~near).sum(1, keepdim=True)
+    return torch.where((scales > 1 / 2) & (scales < 2), torch.where(near, 1.0, copies * scales), copies)
 
 
 def _by_cells(shares: Tensor, inputs: Tensor, centre: Tensor, rules: Rules) -> Tensor:
@@ -207,22 +244,33 @@ def _by_cells(shares: Tensor, inputs: Tensor, centre: Tensor, rules: Rules) -> T
     This keeps particles wherever a single counter is far out, and so finds causes that no term names.
     """
     offsets = ((inputs - centre).index_select(1, rules.axes) / rules.widths).float()
-    offsets = torch.cat([offsets, offsets.norm(dim=1, keepdim=True), (2 * (inputs - centre) @ rules.across).float()], 1)
+    offsets = torch.cat(
+        [offsets, offsets.norm(dim=1, keepdim=True), (2 * (inputs - centre) @ rules.across).float()], 1
+    )
     places = (offsets * offsets.abs().div_(_CELL_LINEAR).add_(1).rsqrt_()).clamp_(-_CELL_REACH, _CELL_REACH)
     cells = places.add_(_CELL_REACH + 0.5).long().view(*shares.shape, -1).transpose(1, 2)
-    masses = shares.new_zeros(*cells.shape[:2], 2 * _CELL_REACH + 1).scatter_add_(2, cells, shares[:, None].expand_as(cells))
+    masses = shares.new_zeros(*cells.shape[:2], 2 * _CELL_REACH + 1).scatter_add_(
+        2, cells, shares[:, None].expand_as(cells)
+    )
     scales = torch.where(masses > 0, 1 / (masses * (masses > 0).sum(2, keepdim=True)).clamp(min=1e-300), 0.0)
     return shares * scales.gather(2, cells).mean(1)
 
 
 def _segment(value: Value, rules: Rules, now: Population, look: Look, rng: np.random.Generator) -> Segment:
-    """A particle that explores may need short segments or long ones, so it gets any length."""
+    """A particle that explores may need short segments or long ones, so it gets any length.
+
+    Others get an odd or an even one, so that a state is not passed over for its parity.
+    """
     exploring, clocks = now.exploring.flatten(), now.clocks.flatten()
     powers = torch.from_numpy(rng.uniform(0, 2, len(clocks))).to(clocks).clamp_(max=1)
-    steps = torch.where(exploring, (rules.steps**powers).round(), rules.steps)
+    steps = torch.where(
+        exploring, (rules.steps**powers).round(), (rules.steps - 1 + powers.floor()).clamp(min=1)
+    )
     spans = None
     if rules.horizon is not None:
-        spans = rules.horizon * (1 + 2 * _ON_TIME - clocks).clamp(max=math.inf if look.gains is None else 1 / _SLICES)
+        spans = rules.horizon * (1 + 2 * _ON_TIME - clocks).clamp(
+            max=math.inf if look.gains is None else 1 / _SLICES
+        )
     return Segment(
         states=now.states.flatten(0, 1),
         weights=now.weights,
@@ -254,12 +302,17 @@ def _renormalised(after: Population) -> Population:
 
 def _flow(after: Population, moved: Moved, horizon: float, initial: Floats, hits: Floats) -> Population:
     """Count the `hits`, take the weight off the particles that have finished, and add fresh ones of weight 1."""
-    clocks, hit = after.clocks + moved.elapsed.view_as(after.clocks) / horizon, moved.values.view_as(after.clocks) > 0
+    clocks, hit = (
+        after.clocks + moved.elapsed.view_as(after.clocks) / horizon,
+        moved.values.view_as(after.clocks) > 0,
+    )
     late = clocks > 1 + _ON_TIME
     points = ((clocks * POINTS - _ON_TIME).ceil() - 1).clamp(0, POINTS - 1).long()
     hits += _sums(points, after.weights * (hit & ~late), POINTS).cpu().numpy()
     fresh = after.states.new_tensor(initial).expand(len(clocks), max(clocks.shape[1] // _FRESH, 1), -1)
-    return Population.join([replace(after, clocks=clocks, weights=after.weights * ~(hit | late)), Population.at(fresh)], 1)
+    return Population.join(
+        [replace(after, clocks=clocks, weights=after.weights * ~(hit | late)), Population.at(fresh)], 1
+    )
 
 
 def _sums(bins: Tensor, amounts: Tensor, size: int = 0) -> Tensor:

@@ -64,7 +64,9 @@ def place_planes(value: Value, turns: Sequence[Turn], spreads: Tensor, rng: np.r
     value.plane_shares[first : first + len(normals)].lerp_(sums, 0.5)
     for plane, normal in enumerate(pad(normals, (0, first)) / spreads, first):
         if paired and (plane - first) % 2 and not value.plane_shares[plane]:
-            normal = -circuit.normals[plane - 1] / (1 + _BEYOND / circuit.sharpness[circuit.planes][plane - 1])
+            normal = -circuit.normals[plane - 1] / (
+                1 + _BEYOND / circuit.sharpness[circuit.planes][plane - 1]
+            )
         circuit.place(plane, normal, 1 + float(normal @ value.centre), plane >= planes)
     value.planes.fill_(first + len(normals))
 
@@ -81,7 +83,10 @@ def _points(
     values = torch.cat([turn.moved_only(turn.ends.logs) for turn in turns])
     near = ~costly & (values >= values[~costly].quantile(0.85))
     rows = torch.cat([_some(costly, rng), _some(near, rng), _some(~costly, rng)])
-    scenes = [with_score(torch.cat(own)[rows], value.score) for own in zip(*(t.moved.scenes for t in turns), strict=True)]
+    scenes = [
+        with_score(torch.cat(own)[rows], value.score)
+        for own in zip(*(t.moved.scenes for t in turns), strict=True)
+    ]
     # The cost of a step has its cause before or after it: in whichever state is the more unusual on the whole.
     masses = (weights * charges * costly)[rows]
     inputs = max(scenes, key=lambda one: float(masses @ ((one - value.centre) / spreads).norm(dim=1)))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchfv.engine.interface import Engine
 from torchfv.engine.blas import one_thread
+from torchfv.engine.interface import Engine
 from torchfv.estimators.burn_in import CHAINS, Settled, settle
 from torchfv.estimators.figures import Figures, summarise
 from torchfv.estimators.guidance import Guidance
@@ -40,7 +40,9 @@ def guided_sample(
         teacher.resume(saved)
     else:
         settled = settled or settle(engine, runtime, max_burn_in or engine.patience // 8)
-        teacher = Teacher(engine, runtime, settled.deal(1, CHAINS, runtime.rng)[0], settled.steps, None, guidance)
+        teacher = Teacher(
+            engine, runtime, settled.deal(1, CHAINS, runtime.rng)[0], settled.steps, None, guidance
+        )
     try:
         for _ in range(_MOST_ROUNDS):
             harvests = teacher.teach(_REL_ERROR)

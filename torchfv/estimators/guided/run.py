@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 from torchfv.arrays import Floats
+from torchfv.engine.blas import one_thread
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
-from torchfv.engine.blas import one_thread
 from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.figures import Figures, summarise
 from torchfv.estimators.guidance import Guidance
-from torchfv.estimators.guided.particles import POINTS, K, Harvest, Population, doubled
+from torchfv.estimators.guided.particles import POINTS, Harvest, K, Population, doubled
 from torchfv.estimators.guided.teacher import Teacher
 from torchfv.estimators.guided.terms import Census
 from torchfv.estimators.guided.visits import visits
@@ -95,7 +95,10 @@ class Tally:
         return cls(np.zeros((REPLICAS, columns)), np.zeros((REPLICAS, POINTS)))
 
     def state(self) -> State:
-        return vars(self) | {"census": self.census and vars(self.census), "sample": self.sample and self.sample.columns}
+        return vars(self) | {
+            "census": self.census and vars(self.census),
+            "sample": self.sample and self.sample.columns,
+        }
 
     @classmethod
     def from_state(cls, state: State, device: str) -> Tally:
@@ -127,16 +130,32 @@ class Run:
     If the replicas show that the value is poor, learning goes on and they start counting afresh.
     """
 
-    def __init__(self, teacher: Teacher, rel_error: Callable[[float], float], saved: State | None, least: Floats | None = None) -> None:
-        self.teacher, self.engine, self.runtime, self._wanted = teacher, teacher.engine, teacher.runtime, rel_error
+    def __init__(
+        self,
+        teacher: Teacher,
+        rel_error: Callable[[float], float],
+        saved: State | None,
+        least: Floats | None = None,
+    ) -> None:
+        self.teacher, self.engine, self.runtime, self._wanted = (
+            teacher,
+            teacher.engine,
+            teacher.runtime,
+            rel_error,
+        )
         self.tally, self.plan = Tally.empty(self.engine.columns.size), _Plan()
         self.population: Population | None = None
         self.least = np.zeros(self.engine.columns.size) if least is None else least
         if saved:
             self.least = saved["least"]
             teacher.resume(saved["teacher"])
-            self.tally, self.plan = Tally.from_state(saved["tally"], self.runtime.device), _Plan(**saved["next"])
-            self.population = saved["population"] and Population.from_state(saved["population"], self.runtime.device)
+            self.tally, self.plan = (
+                Tally.from_state(saved["tally"], self.runtime.device),
+                _Plan(**saved["next"]),
+            )
+            self.population = saved["population"] and Population.from_state(
+                saved["population"], self.runtime.device
+            )
 
     @property
     def rel_error(self) -> float:
@@ -157,19 +176,33 @@ class Run:
         teacher, plan = self.teacher, self.plan
         plan.rounds += 1
         rounds = teacher.lessons.rounds
-        if rounds < plan.lessons or not (self.population or teacher.lessons.ready(self.rel_error) or teacher.lessons.seen >= _PATIENCE or self._hopeless()):
+        if rounds < plan.lessons or not (
+            self.population
+            or teacher.lessons.ready(self.rel_error)
+            or teacher.lessons.seen >= _PATIENCE
+            or self._hopeless()
+        ):
             teacher.teach(self.rel_error)
             return Round(plan.rounds, 0.0, {}, last=False)
         self._simulate()
         if not self.tally.turns or plan.stale:
             return Round(plan.rounds, 0.0, {}, last=False)
         verdict = self.verdict()
-        if K("V", 0): print(f"  t={self.runtime.seconds:.1f} turns={self.tally.turns}/{plan.due} x{plan.copies} val={self.tally.totals[:, teacher.goals.required[0]].sum()/self.tally.totals[:, TIME].sum():.2e} err={verdict.error:.3f}", verdict.doubts, flush=True)
+        if K("V", 0):
+            print(
+                f"  t={self.runtime.seconds:.1f} turns={self.tally.turns}/{plan.due} x{plan.copies} val={self.tally.totals[:, teacher.goals.required[0]].sum() / self.tally.totals[:, TIME].sum():.2e} err={verdict.error:.3f}",
+                verdict.doubts,
+                flush=True,
+            )
         return verdict.round(plan.rounds, last=self.tally.turns >= plan.due and not self._goes_on(verdict))
 
     def _simulate(self) -> None:
         """One round of the replicas, which counts once they have warmed up."""
-        teacher, plan, marks = self.teacher, self.plan, self.engine.columns.parameters * (not self.teacher.horizon)
+        teacher, plan, marks = (
+            self.teacher,
+            self.plan,
+            self.engine.columns.parameters * (not self.teacher.horizon),
+        )
         now, rules = self.population or teacher.replicas(REPLICAS, marks), teacher.rules(_EXPLORING)
         cold = (rules.memory if marks else teacher.warm_up) - plan.turns
         plan.due = max(plan.due, math.ceil(teacher.lessons.span))
@@ -212,15 +245,21 @@ class Run:
         """A term that was seldom or never real has only its bound, which the interval must allow for."""
         teacher, totals = self.teacher, self.tally.totals
         assert self.tally.census is not None
-        bounds, loosest = teacher.unaccounted(self.tally.census, totals.sum(0) / (totals[:, TIME].sum() or 1.0))
+        bounds, loosest = teacher.unaccounted(
+            self.tally.census, totals.sum(0) / (totals[:, TIME].sum() or 1.0)
+        )
         advice, figures = teacher.guidance.advice, Figures.of(self.engine.columns, totals)
         verdict = judge(self.engine, totals, self.least, self.rel_error, advice, teacher.terms.empty)
         shares = np.where(np.isfinite(bounds), bounds, 0.0)[figures.numerators]
         verdict = verdict.allowing(shares, figures.of_columns(teacher.goals.required))
-        if loosest is None or verdict.error == math.inf or bounds[teacher.goals.leading].max() <= FINEST * self.rel_error:
+        if (
+            loosest is None
+            or verdict.error == math.inf
+            or bounds[teacher.goals.leading].max() <= FINEST * self.rel_error
+        ):
             return verdict
         return verdict.doubting(
-            f"The run has not reached `{loosest.condition}`, and cannot rule out that it matters, so the estimate may "
+            f"The run has not reached `{teacher.terms.text(loosest)}`, and cannot rule out that it matters, so the estimate may "
             f"be far too low. {advice}"
         )
 
@@ -230,7 +269,9 @@ class Run:
         growth = verdict.growth()
         if verdict.converged:
             tally.sufficient = min(tally.sufficient, tally.turns)
-            growth = sensitivity_growth(self.engine, verdict, tally.totals, tally.slopes, tally.turns / tally.sufficient)
+            growth = sensitivity_growth(
+                self.engine, verdict, tally.totals, tally.slopes, tally.turns / tally.sufficient
+            )
         elif verdict.error == math.inf and self._hopeless():
             return False
         elif growth > _MOST_GROWTH and growth * tally.turns > K("RELEARN", 5) * lessons.turns:
@@ -243,7 +284,9 @@ class Run:
     def _hopeless(self) -> bool:
         """Whether the goals that have not been seen cannot be, or no budget would end the search for them."""
         unseen = [column for column in self.teacher.goals.required if not self.teacher.lessons.totals[column]]
-        return set() < set(unseen) <= set(self.teacher.terms.empty) or (self.runtime.endless and self.teacher.lessons.rounds >= _UNBUDGETED)
+        return set() < set(unseen) <= set(self.teacher.terms.empty) or (
+            self.runtime.endless and self.teacher.lessons.rounds >= _UNBUDGETED
+        )
 
     def report(self, settled: Settled | None) -> Estimate:
         engine, tally, lessons = self.engine, self.tally, self.teacher.lessons

@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfv.arrays import Bools, Floats
+from torchfv.arrays import Floats
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
 from torchfv.engine.threads import Threads
 from torchfv.estimators.exploration.findings import drivers
-from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.goals import RAREST, Goals
+from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.guided.fit import fit
-from torchfv.estimators.guided.particles import K, Harvest, Population, Rules, Turn, advance
+from torchfv.estimators.guided.particles import Harvest, K, Population, Rules, Turn, advance
 from torchfv.estimators.guided.planes import place_planes
 from torchfv.estimators.guided.terms import Census, Terms
 from torchfv.estimators.guided.value import BASE, Value, with_score
@@ -33,8 +33,6 @@ from torchfv.runtime import BudgetSpent, Runtime, State
 
 ESTIMATED = 0.01
 """A head counts as estimated once this share of its soft cost is real. Otherwise it only has its bound."""
-_LEARNED = 0.03
-"""Learning goes on until this share is real, which leaves room for chance."""
 _NEGLIGIBLE = 0.1
 """The share of `rel_error` that all the bounds together may take."""
 _STEADY, _DEVIATIONS, _PAYING = K("STEADY", 4), 3.0, K("PAY", 4.0)
@@ -52,7 +50,7 @@ _CENSUS = 2**12
 """Particles in a census."""
 _RISE = 1.5
 """A simulator's segments get as many steps as keep nine in ten from moving the log value by more."""
-_CLIMB, _MOST_STEPS = K("CLIMB", 4.0), K("MOST", 256)
+_CLIMB, _MOST_STEPS = K("CLIMB", 3.0), K("MOST", 256)
 _DEPTH = 1e-4
 """Particles this much lighter than the rarest goal are not kept to explore a network."""
 _UNPROVEN = 0.1
@@ -73,6 +71,8 @@ class Lessons:
     """The turns that it takes to get from typical states to the cost."""
     pace: float = 1.0
     """The steps that a typical particle makes in a turn."""
+    leeway: float = 0.0
+    """How much further than usual an atom may climb in a segment, since such climbs have proved common."""
     rarest: float = 0.0
     """About the probability of the rarest goal; zero until all are seen."""
     rounds: int = 0
@@ -121,15 +121,23 @@ class Teacher:
         inputs = with_score(states, score)
         self.terms = terms = Terms(engine, inputs)
         self.counters = influences(engine, self.goals.columns)
-        self._axes = torch.tensor(self.counters + [len(typical)] * (score is not None), device=runtime.device).long()
+        self._axes = torch.tensor(
+            self.counters + [len(typical)] * (score is not None), device=runtime.device
+        ).long()
         free = np.zeros((terms.named + len(terms.circuit.levels), inputs.shape[1]), bool)
         free[:, self._axes.tolist()] = len(terms.circuit.levels) > 0
         free[: terms.named, : len(typical)] = upstream(engine, terms.reads())
-        self.value = Value(terms, inputs, free, horizon is not None, score, own if own is None else own.to(runtime.device))
+        self.value = Value(
+            terms, inputs, free, horizon is not None, score, own if own is None else own.to(runtime.device)
+        )
         whole, spreads = (inputs == inputs.round()).all(0), inputs.std(0)
         self._spreads = torch.where(whole, spreads.clamp(min=0.3), torch.where(spreads > 0, spreads, 1.0))
-        self._widths = torch.where(whole, (self._spreads / 2).floor().clamp(min=1), self._spreads / 2)[self._axes]
-        self._longest = int(np.clip(window // (_TURNS_A_WINDOW if horizon is None else K('TPH', 16)), 1, _MOST_STEPS))
+        self._widths = torch.where(whole, (self._spreads / 2).floor().clamp(min=1), self._spreads / 2)[
+            self._axes
+        ]
+        self._longest = int(
+            np.clip(window // (_TURNS_A_WINDOW if horizon is None else K("TPH", 16)), 1, _MOST_STEPS)
+        )
         self.lessons = Lessons(np.zeros(engine.columns.size), self._longest if len(terms.changes) else 1)
         size = max(_PARTICLES, _PARTICLES_A_HEAD * terms.named)
         starts = states if horizon is None else states.new_tensor(engine.initial)[None]
@@ -145,9 +153,27 @@ class Teacher:
         unseen = np.isin(np.arange(len(lessons.totals)), self.goals.required) & (lessons.totals == 0)
         prices = np.where(unseen, 1.0, Goals(self.goals.required, []).prices(lessons.totals))
         prices = prices if self.goals.required else self.goals.prices(lessons.totals)
-        floor, memory = max(_DEPTH * lessons.rarest * bool(len(self.terms.changes)), RAREST), self.warm_up + math.ceil(self.window / lessons.pace)
-        climbs = self.terms.circuit.climbs() / _CLIMB if len(self.terms.changes) else None
-        return Rules(self.horizon, lessons.steps, climbs, prices, exploring, self._axes, self._widths, self.terms.circuit.across(int(self.value.planes)), floor, memory)
+        floor, memory = (
+            max(_DEPTH * lessons.rarest * bool(len(self.terms.changes)), RAREST),
+            self.warm_up + math.ceil(self.window / lessons.pace),
+        )
+        climbs = (
+            self.terms.circuit.climbs() / (_CLIMB + math.log(lessons.steps) / 2 + lessons.leeway)
+            if len(self.terms.changes)
+            else None
+        )
+        return Rules(
+            self.horizon,
+            lessons.steps,
+            climbs,
+            prices,
+            exploring,
+            self._axes,
+            self._widths,
+            self.terms.circuit.across(int(self.value.planes)),
+            floor,
+            memory,
+        )
 
     @property
     def warm_up(self) -> int:
@@ -163,7 +189,9 @@ class Teacher:
 
         @torch.no_grad()
         def work(batch: Sequence[tuple[Population, int]]) -> list[tuple[Population, Harvest]]:
-            return [advance(engine, runtime, self.value, rules, part, turns, seed, keep) for part, seed in batch]
+            return [
+                advance(engine, runtime, self.value, rules, part, turns, seed, keep) for part, seed in batch
+            ]
 
         items = list(zip(parts, runtime.seeds(len(parts)), strict=True))
         found = runtime.share(lambda mine: engine.spread(work, mine), items)
@@ -173,7 +201,10 @@ class Teacher:
 
     def replicas(self, count: int, marks: int) -> Population:
         """So many independent resamplings of the population, with room for `marks`."""
-        (teams, own), size = self.population.weights.shape, max(_REPLICA, _PARTICLES_A_HEAD // 4 * self.terms.named)
+        (teams, own), size = (
+            self.population.weights.shape,
+            max(_REPLICA, _PARTICLES_A_HEAD // 4 * self.terms.named),
+        )
         rows = np.array([self.runtime.rng.permutation(teams * own)[:size] for _ in range(count)])
         taken = self.population.take(torch.from_numpy(rows).to(self.runtime.device))
         zeros = taken.weights.new_zeros(*rows.shape, 2, marks)
@@ -198,7 +229,9 @@ class Teacher:
         count = int(np.clip(lessons.span / 2, _FEWEST_TURNS, _MOST_TURNS))
         turns = range(lessons.turns, lessons.turns + count)
         keep = turns[-self.most_kept(self.population.weights.numel()) :]
-        self.population, harvests = self.run(self.population.split(_TEAMS), self.rules(_EXPLORING), turns, keep)
+        self.population, harvests = self.run(
+            self.population.split(_TEAMS), self.rules(_EXPLORING), turns, keep
+        )
         kept = [turn for harvest in harvests for turn in harvest.turns]
         lessons.rounds, lessons.turns = lessons.rounds + 1, turns.stop
         self._measure(harvests, kept, count)
@@ -206,16 +239,16 @@ class Teacher:
         records = [harvest.turns for harvest in harvests]
         before = self.value.coefficients.clone()
         fit(self.value, records, discount if self.horizon is None else 1.0, rng, self._threads)
-        self.value.coefficients.lerp_(before, min(lessons.steady / 8, K('AVG', 0.5)))
+        self.value.coefficients.lerp_(before, min(lessons.steady / 8, K("AVG", 0.5)))
         planes = int(self.value.planes)
         place_planes(self.value, kept, self._spreads, rng)
         *sample, clocks = self.sample(kept)
         census = self.terms.census(*sample)
         open_heads = self._open(census, rel_error)
-        learned = (census.hard >= _LEARNED * census.soft)[open_heads].all() and planes == int(self.value.planes)
+        self.terms.sharpen(census, open_heads)
+        learned = self.terms.circuit.reached[open_heads].all() and planes == int(self.value.planes)
         lessons.steady = (lessons.steady + 1) * bool(learned and lessons.rarest)
         lessons.seen += bool(lessons.rarest)
-        self.terms.sharpen(census, open_heads)
         if lessons.steady:
             seen = np.abs(lessons.totals[self.goals.leading])
             lessons.history.append(float(np.log(seen[seen > 0]).mean()))
@@ -224,7 +257,10 @@ class Teacher:
         self.value.anchors[self.terms.named + planes :] = _means(sharper)[self.terms.named + planes :]
         self._price(sharper, sample[0], sample[1], clocks)
         if K("V", 0):
-            print(f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:3].numpy().round()} real={(census.hard/census.soft)[:min(4,self.value.used)].numpy().round(2)} open={int(open_heads.sum())} planes={planes} pace={lessons.pace:.0f} F={self.value.coefficients.shape[3]}", flush=True)
+            print(
+                f"r{lessons.rounds} t={self.runtime.seconds:.1f} ev={self.runtime.events:.1e} L={lessons.steps} span={lessons.span:.0f} tot={lessons.totals[self.goals.required[0]]:.2e} steady={lessons.steady} th={self.terms.circuit.sharpness[:3].numpy().round()} real={(census.hard / census.soft)[: min(4, self.value.used)].numpy().round(2)} open={int(open_heads.sum())} planes={planes} pace={lessons.pace:.0f}+{lessons.leeway:.1f} F={self.value.coefficients.shape[3]}",
+                flush=True,
+            )
         return harvests
 
     def sample(self, turns: Sequence[Turn]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -238,7 +274,9 @@ class Teacher:
             times = weights if self.horizon else weights * turn.moved.times
             if len(self.terms.changes):
                 return look.inputs, weights, times, clocks, look.soft.T, look.logs
-            inputs, clocks, soft, logs = map(turn.moved_only, (turn.ends.inputs, turn.clocks.flatten(), turn.ends.soft.T, turn.ends.logs))
+            inputs, clocks, soft, logs = map(
+                turn.moved_only, (turn.ends.inputs, turn.clocks.flatten(), turn.ends.soft.T, turn.ends.logs)
+            )
             return inputs, weights * turn.moved.ratios, times, clocks, soft, logs
 
         inputs, weights, times, clocks, soft, logs = map(torch.cat, zip(*map(seen, turns), strict=True))
@@ -264,7 +302,12 @@ class Teacher:
             torch.cat(part).cpu().numpy()
             for part in zip(
                 *(
-                    (t.before.weights.flatten(), t.before.ages.flatten(), t.moved.values, self.value.total(t.starts.soft))
+                    (
+                        t.before.weights.flatten(),
+                        t.before.ages.flatten(),
+                        t.moved.values,
+                        self.value.total(t.starts.soft),
+                    )
                     for t in turns
                 ),
                 strict=True,
@@ -272,21 +315,36 @@ class Teacher:
         )
         real = weights * values
         if lessons.totals[self.goals.required].all() and real.any():
-            lessons.rarest = float(real.sum() / weights.sum() / np.quantile(values, 0.9, weights=real, method="inverted_cdf"))
-        says = sum(part / part.sum() for part in (real, weights * np.maximum(np.exp(soft.astype(float)) - 1.001 * math.exp(BASE), 0)) if part.any())
+            lessons.rarest = float(
+                real.sum() / weights.sum() / np.quantile(values, 0.9, weights=real, method="inverted_cdf")
+            )
+        says = sum(
+            part / part.sum()
+            for part in (real, weights * np.maximum(np.exp(soft.astype(float)) - 1.001 * math.exp(BASE), 0))
+            if part.any()
+        )
         age = np.quantile(ages, 0.8, weights=says, method="inverted_cdf") if np.any(says) else 0
         lessons.span = max((lessons.span + float(age)) / 2, _FEWEST_TURNS)
-        lessons.pace = max(sum(float(t.before.weights.flatten() @ t.moved.counts) for t in turns) / weights.sum(), 1.0)
+        lessons.pace = max(
+            sum(float(t.before.weights.flatten() @ t.moved.counts) for t in turns) / weights.sum(), 1.0
+        )
+        lessons.leeway = float(
+            np.clip(
+                lessons.leeway + math.log(lessons.steps / K("PACE", 3.0) / lessons.pace),
+                0,
+                _CLIMB * 2 * (lessons.steps > 8),
+            )
+        )
         if real.any():
             states = torch.cat([turn.before.states.flatten(0, 1) for turn in turns[-1:]]).T.cpu().numpy()
             ahead = turns[-1].starts.logs.exp().cpu().numpy()
             lessons.drivers = drivers(states, weights[-len(ahead) :], ahead, self.counters)
         if not len(self.terms.changes):
-            rises = [
-                (t.moved_only(t.ends.logs) - t.starts.logs).abs() for t in turns[-2:]
-            ]
+            rises = [(t.moved_only(t.ends.logs) - t.starts.logs).abs() for t in turns[-2:]]
             room = _RISE / max(float(torch.cat(rises).quantile(0.9)), _RISE / 2)
-            lessons.steps = int(np.clip(round(lessons.steps * room), 1, self._longest)) if lessons.rarest else 1
+            lessons.steps = (
+                int(np.clip(round(lessons.steps * room), 1, self._longest)) if lessons.rarest else 1
+            )
 
     def _open(self, census: Census, rel_error: float) -> Tensor:
         """`[head of the circuit]`: whether it is in use, and its bound is too high to ignore."""
@@ -294,7 +352,9 @@ class Teacher:
         others = self.shares(census, self.lessons.totals)[1].max(0, initial=0)
         named = np.maximum(bounds, _SECONDARY * others) > _NEGLIGIBLE * rel_error / max(len(bounds), 1)
         soft, hard = (part[len(named) : self.value.used] for part in (census.soft, census.hard))
-        placed = nn.functional.pad(soft > _NEGLIGIBLE * rel_error * hard.sum(), (0, len(census.soft) - self.value.used))
+        placed = nn.functional.pad(
+            soft > _NEGLIGIBLE * rel_error * hard.sum(), (0, len(census.soft) - self.value.used)
+        )
         return torch.cat([placed.new_tensor(named), placed])
 
     def _price(self, census: Census, inputs: Tensor, weights: Tensor, clocks: Tensor) -> None:

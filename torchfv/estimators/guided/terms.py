@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchfv.model import expression as ex
 from torchfv.model.logic import with_gates
 from torchfv.model.model import Model
 from torchfv.model.network import Network
+from torchfv.model.printer import text_of
 from torchfv.model.terms import Term, gate_of, terms_of
 from torchfv.model.trees import Evaluator, members, substitute, without_parameters
 from torchfv.policies.accept_all import AcceptAll
@@ -30,8 +32,10 @@ _COMMON = 0.05
 _REAL = 1 / 7
 """The share of a soft cost that should be real. A softer one leads particles to where nothing holds, and a
 sharper one gives no signal on the way."""
-_SHARPER, _SOFTER, _CAUTIOUS = float(__import__('os').environ.get('SHARP', 0.5)), 0.2, 4.0
+_SHARPER, _SOFTER, _CAUTIOUS = float(__import__("os").environ.get("SHARP", 0.75)), 0.2, 4.0
 """The most by which a round moves a sharpness: a share of itself, and so much once its head is real."""
+_REACHED = 0.03
+"""Learning goes on until this share of each head has been real, unless it is negligible."""
 _FAINT = 0.01
 """An atom with less than this share of its head's soft cost is sharpened more slowly, in proportion."""
 _CELLS = 2**21
@@ -53,6 +57,8 @@ class Census:
     holding: Tensor
     failing: Tensor
     """`[atom]`: its part in its head's soft cost, where the atom holds and where it does not."""
+    shortfall: Tensor
+    """`[atom]`: that part times its gap, as a share of the typical one."""
 
     def __add__(self, other: Census) -> Census:
         return Census(*(getattr(self, one.name) + getattr(other, one.name) for one in fields(self)))
@@ -80,6 +86,7 @@ class Terms:
         self.terms, self.columns = list(goals), np.zeros((engine.columns.size, len(goals)))
         for number, own in enumerate(goals.values()):
             np.add.at(self.columns[:, number], own, 1.0)
+        self._names = model.counter_names if model else ()
         self._amounts = Evaluator([term.amount for term in self.terms])
         heads = _heads(self.columns, np.nan_to_num(np.abs(self._amounts(states))).max(1))
         self.named, self.heads = len(heads), np.zeros((len(goals), len(heads)))
@@ -88,6 +95,12 @@ class Terms:
         self.changes = _typical_changes(model, states) if model else np.zeros((0, len(states)))
         gates = [gate_of(term.condition, model.box) for term in self.terms] if model else []
         self.circuit = Circuit(gates, heads, _PLANES[model is not None] * unnamed, typical, self.changes)
+
+    def text(self, term: Term) -> str:
+        """Its condition, cut to a length that fits in a message."""
+        return textwrap.shorten(
+            text_of(term.condition, self._names, as_condition=True), 120, placeholder=" ..."
+        )
 
     def reads(self) -> Bools:
         """`[head, counter]`: the counters that the conditions of each named head read."""
@@ -120,6 +133,7 @@ class Terms:
             amounts=(holds(circuit.terms(hard)) * amounts) @ times,
             holding=holding,
             failing=parts.sum(1) - holding,
+            shortfall=-(parts * soft.atoms).sum(1) / circuit.sharpness,
         )
 
     def shares(self, census: Census, totals: Floats) -> tuple[Floats, Floats]:
@@ -146,8 +160,9 @@ class Terms:
         together = torch.zeros_like(census.soft).index_add_(0, owners, parts).clamp(min=1)
         wanted = (_REAL ** (-1 / together) - 1)[owners]
         steps = (census.failing.clamp(min=0) / census.holding / wanted).log().nan_to_num(0.0)
-        steps = steps.clamp(-_SOFTER * circuit.sharpness, _SHARPER * circuit.sharpness)
-        circuit.reached |= open_heads & (census.hard >= _FAINT * census.soft)
+        room = (census.shortfall / (census.holding + census.failing)).nan_to_num(0.0).clamp(_SOFTER / 2, 1)
+        steps = steps.clamp(-_SOFTER * circuit.sharpness, _SHARPER * room * circuit.sharpness)
+        circuit.reached |= open_heads & (census.hard >= _REACHED * census.soft)
         steps = torch.where((circuit.reached | (census.hard > 0))[owners], steps.clamp(max=_CAUTIOUS), steps)
         circuit.sharpness += steps * (parts / _FAINT).clamp(max=1) * open_heads[owners]
         circuit.sharpness.clamp_(0.5, -LOWEST)
@@ -157,12 +172,18 @@ class Terms:
 _HELD = math.log(1e-100)
 
 
-def _rare_terms(engine: Engine, model: Model, states: Floats) -> tuple[dict[Term, list[int]], bool, list[int]]:
+def _rare_terms(
+    engine: Engine, model: Model, states: Floats
+) -> tuple[dict[Term, list[int]], bool, list[int]]:
     """The terms that are rare in `states`, with their columns; whether there is more; and the `empty` columns."""
     sought = Goals.of(engine).sought
     whole = without_parameters([engine.columns.expressions[column] for column in sought])
     opened = substitute(whole, {ex.output(column): ex.ONE for column in range(len(model.choices))})
-    found = [(term, column) for column, one in zip(sought, opened, strict=True) for term in terms_of(with_gates(one), model.box)]
+    found = [
+        (term, column)
+        for column, one in zip(sought, opened, strict=True)
+        for term in terms_of(with_gates(one), model.box)
+    ]
     common = Evaluator([term.condition for term, _ in found])(states).mean(1) >= _COMMON
     goals: dict[Term, list[int]] = {}
     for (term, column), plain in zip(found, common, strict=True):

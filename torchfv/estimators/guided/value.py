@@ -13,6 +13,7 @@ says cheaply by what factor each move would raise it. With a horizon, the coeffi
 from __future__ import annotations
 
 import math
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +25,14 @@ from torchfv.engine.score import LoadFunction, call_load
 from torchfv.errors import InputError
 from torchfv.estimators.guided.terms import Terms
 
-import os
-def K(name, default): return type(default)(os.environ.get(name, default))
+
+def K(name, default):
+    return type(default)(os.environ.get(name, default))
+
+
 _KNOTS = (0.0, 0.22, 0.44, 0.64, 0.81, 0.93, 1.0)
 """Shares of the horizon. The value changes fastest when little time is left."""
-_PIECES, _FEWEST_PIECES, _MOST_PIECES = 96, K('FP', 4), K('MP', 8)
+_PIECES, _FEWEST_PIECES, _MOST_PIECES = 96, K("FP", 4), K("MP", 8)
 """In all heads together, and in each."""
 _LEAST_GAIN, _MOST_GAIN = 1e-4, 80.0
 """A move that lowers the value by more is as good as never drawn; the second is a logarithm in float32."""
@@ -132,7 +136,11 @@ class Value(nn.Module):
         sums = parts.sum(1, keepdim=True)
         priced = top.add_(sums.log()).clamp(max=0).add_(self.prices[: self.used, None, None].float())
         logs = nn.functional.pad(priced[:, 0], (0, 0, 0, 1), value=BASE).logsumexp(0)
-        return logs, parts.mul_(priced.sub_(logs).clamp_(min=-_MOST_GAIN / 2).exp_().div_(sums)), top[:, 0].clamp_(0, _MOST_GAIN / 2)
+        return (
+            logs,
+            parts.mul_(priced.sub_(logs).clamp_(min=-_MOST_GAIN / 2).exp_().div_(sums)),
+            top[:, 0].clamp_(0, _MOST_GAIN / 2),
+        )
 
     def look(self, states: Tensor, clocks: Tensor) -> Look:
         """Score `states` `[particle, counter]`, at `clocks` that are shares of a horizon."""
@@ -167,7 +175,9 @@ class Value(nn.Module):
         added = self.own(states.to(next(self.own.parameters(), states).dtype, copy=True))
         if not isinstance(added, Tensor) or added.shape not in ((len(states),), (len(states), 1)):
             got = list(added.shape) if isinstance(added, Tensor) else type(added).__name__
-            raise InputError(f"estimator.value: must return a tensor of shape [batch] = [{len(states)}], got {got}")
+            raise InputError(
+                f"estimator.value: must return a tensor of shape [batch] = [{len(states)}], got {got}"
+            )
         if not added.isfinite().all():
             raise InputError("estimator.value: returned a value that is not finite")
         return added.flatten().float()
@@ -182,23 +192,34 @@ class Value(nn.Module):
 
     def _gains(self, pieces: Tensor, shares: Tensor, logs: Tensor, rises: Tensor, hats: Tensor) -> Tensor:
         """Add up what each move does to each head, as a share of the value."""
-        used, (owners, moves) = self.coefficients[: self.used], self.circuit.pairs[:, self.circuit.pairs[0] < self.used]
+        used, (owners, moves) = (
+            self.coefficients[: self.used],
+            self.circuit.pairs[:, self.circuit.pairs[0] < self.used],
+        )
         inputs, own = self._inputs[: self.used], self._moves[: self.used]
         caps = self.prices[: self.used, None].float() - logs
         # Where a move leaves the soft cost alone, its factors are the same in all states: a product sums them.
         steps = self._changes[own[..., None], inputs[:, None]] @ used[..., 2:].flatten(1, 2).mT
         paired = torch.zeros(len(used), len(self._changes), dtype=torch.bool, device=logs.device)
         paired[owners, moves] = True
-        added = (steps.clamp_(max=_MOST_GAIN).expm1_() * ~paired.gather(1, own)[..., None]) @ _by_pieces(shares, hats)
+        added = (steps.clamp_(max=_MOST_GAIN).expm1_() * ~paired.gather(1, own)[..., None]) @ _by_pieces(
+            shares, hats
+        )
         gains = logs.new_ones(len(self._changes), len(logs)).index_add_(0, own.flatten(), added.flatten(0, 1))
         steps = (used[owners, :, :, 2:] * self._changes[moves[:, None], inputs[owners]][:, None, None]).sum(3)
         effects = by_knots(torch.stack([torch.ones_like(rises), rises], 1)[: len(owners)], hats)
         after = (pieces + caps[:, None]).index_select(0, owners)
         after.baddbmm_(torch.stack([steps, used[owners, :, :, 1]], 3).flatten(2), effects)
         caps = caps.clamp_(-_MOST_GAIN, _MOST_GAIN).exp_()
-        after = torch.minimum(after.clamp_(-_MOST_GAIN, _MOST_GAIN).exp_().sum(1), caps.index_select(0, owners))
+        after = torch.minimum(
+            after.clamp_(-_MOST_GAIN, _MOST_GAIN).exp_().sum(1), caps.index_select(0, owners)
+        )
         gains.index_add_(0, moves, after.sub_(shares.sum(1).index_select(0, owners)))
-        return torch.minimum(gains[:-1], 1 + caps.sum(0)).clamp_(_LEAST_GAIN, math.exp(_MOST_GAIN)).T.contiguous()
+        return (
+            torch.minimum(gains[:-1], 1 + caps.sum(0))
+            .clamp_(_LEAST_GAIN, math.exp(_MOST_GAIN))
+            .T.contiguous()
+        )
 
 
 def by_knots(features: Tensor, hats: Tensor) -> Tensor:

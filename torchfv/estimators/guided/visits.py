@@ -21,7 +21,11 @@ def visits(turns: Sequence[Turn], timed: bool) -> list[Sample]:
         before, moved = turn.before, turn.moved
         weights, states = before.weights.flatten(), (moved.states if timed else moved.visits).clone()
         states[:, before.states.shape[2] :] += before.marks[:, :, 0].flatten(0, 1)
-        times, counts = (weights * one for one in ((moved.values,) * 2 if timed else (moved.times, moved.counts)))
+        times, counts = (
+            weights * one for one in ((moved.values,) * 2 if timed else (moved.times, moved.counts))
+        )
         levels = (turn.starts.logs / _LEVEL).floor().clamp(min=0)
-        columns.append(torch.cat([torch.stack([times, counts, levels], 1), states], 1).unflatten(0, before.weights.shape))
+        columns.append(
+            torch.cat([torch.stack([times, counts, levels], 1), states], 1).unflatten(0, before.weights.shape)
+        )
     return [Sample(own[own[:, 1] > 0].T.cpu().numpy()) for own in torch.cat(columns, 1)]

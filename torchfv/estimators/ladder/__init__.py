@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from torchfv.errors import InputError, check_integer
-from torchfv.estimators.guidance import Guidance, check_score
+from torchfv.errors import InputError
+from torchfv.estimators.guidance import Guidance
+from torchfv.estimators.guided import Guided
 
 if TYPE_CHECKING:
     from torchfv.engine.interface import Engine
@@ -29,32 +30,41 @@ class Ladder:
             towards the costly states. It helps where the states cannot be listed.
         fit_score: whether the run may find a better guide. If false, a given score is climbed as it is.
         max_burn_in: the longest window, in steps, over which chains may take to agree.
+        value: as for `Guided`, which then takes any system.
     """
 
     score: Mapping[str, float] | LoadFunction | None = None
     fit_score: bool = True
     max_burn_in: int | None = None
+    value: Any = None
 
     def __post_init__(self) -> None:
-        check_score(self.score)
+        object.__setattr__(self, "max_burn_in", self.fallback.max_burn_in)
         if not isinstance(self.fit_score, bool):
             raise InputError(f"estimator.fit_score: must be true or false, got {self.fit_score!r:.60}")
-        if self.max_burn_in is not None:
-            object.__setattr__(
-                self, "max_burn_in", check_integer("estimator.max_burn_in", self.max_burn_in, 1)
-            )
+        if self.value is not None and not self.fit_score:
+            raise InputError("estimator.value: has no use unless estimator.fit_score is true")
+
+    @property
+    def fallback(self) -> Guided:
+        """The estimator for large systems, with the same options. Making it checks them."""
+        return Guided(self.score, self.value, self.max_burn_in)
 
     # The machinery is imported on use, so that bad options are refused without waiting for torch.
 
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
         from torchfv.estimators.ladder.run import estimate
 
+        if self.value is not None:
+            return self.fallback.estimate(engine, runtime, rel_error)
         engine, guidance = self._guided(engine, runtime)
         return estimate(engine, runtime, rel_error, guidance, self.max_burn_in)
 
     def sample(self, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
         from torchfv.estimators.ladder.quick import ladder_sample
 
+        if self.value is not None:
+            return self.fallback.sample(engine, runtime, memory)
         engine, guidance = self._guided(engine, runtime)
         return ladder_sample(engine, runtime, memory, guidance, self.max_burn_in)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,6 @@ from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Particles, Trace
 from torchfv.estimators.ladder.plan import Effort, Plan
 from torchfv.estimators.sample import Sample
-from torchfv.resampling import thin
 from torchfv.runtime import BudgetSpent, Runtime
 
 

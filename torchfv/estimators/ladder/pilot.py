@@ -15,9 +15,9 @@ from torchfv.engine.walk import Particles
 from torchfv.estimators.burn_in import CHAINS, Settled
 from torchfv.estimators.exploration import Findings
 from torchfv.estimators.goals import Goals
+from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.ladder.balance import balanced
 from torchfv.estimators.ladder.climb import Climb, climb
-from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.ladder.levels import Levels, place_levels
 from torchfv.estimators.ladder.plan import Effort, Plan
 from torchfv.estimators.structure import moves

@@ -15,9 +15,9 @@ from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.exploration import Findings, explore, solve
 from torchfv.estimators.figures import Figures, summarise
 from torchfv.estimators.goals import Goals
-from torchfv.estimators.ladder.climb import climb
-from torchfv.estimators.guided.quick import MEMORY, guided_sample
 from torchfv.estimators.guidance import Guidance
+from torchfv.estimators.guided.quick import MEMORY, guided_sample
+from torchfv.estimators.ladder.climb import climb
 from torchfv.estimators.ladder.levels import Levels
 from torchfv.estimators.ladder.pilot import Pilot
 from torchfv.estimators.ladder.plan import Effort, Plan, score_from, score_state
@@ -92,7 +92,11 @@ def _levels(
         if not ((levels.totals == 0) & (pilot.findings.totals != 0))[pilot.goals.required].any():
             return levels
     before, chains = runtime.events, settled.chains
-    findings = solve(engine, runtime, chains) if guidance.explores else explore(engine, runtime, chains, guidance.function)
+    findings = (
+        solve(engine, runtime, chains)
+        if guidance.explores
+        else explore(engine, runtime, chains, guidance.function)
+    )
     if findings is None:
         return None
     pilot = Pilot(engine, runtime, settled, findings)

@@ -16,9 +16,9 @@ from torchfv.estimators.burn_in import Settled, settle, walk_plainly
 from torchfv.estimators.exploration import explore, solve
 from torchfv.estimators.figures import summarise
 from torchfv.estimators.goals import Goals
+from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.ladder.balance import balanced
 from torchfv.estimators.ladder.climb import climb
-from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.ladder.pilot import Pilot
 from torchfv.estimators.ladder.plan import Effort, Plan
 from torchfv.estimators.ladder.tally import Tally
@@ -193,11 +193,17 @@ class _Run:
             room = _SECONDARY_EFFORT * now.sufficient / events - 1
             growth = min(verdict.growth(secondary=True), room) if room > _LEAST_GROWTH / 2 else 0.0
             spent = events / now.sufficient
-            return max(growth, sensitivity_growth(self.engine, verdict, self.tally.totals, self.tally.slopes, spent))
+            return max(
+                growth, sensitivity_growth(self.engine, verdict, self.tally.totals, self.tally.slopes, spent)
+            )
         # What cannot be reached, or what a precise run still lacks, will not turn up.
-        unseen = [column for column in Goals.of(self.engine).required if not self.tally.totals[:, column].any()]
+        unseen = [
+            column for column in Goals.of(self.engine).required if not self.tally.totals[:, column].any()
+        ]
         futile = set(unseen) <= set(now.empty) or (self.guidance is not None and self.runtime.endless)
-        hopeless = verdict.error <= self.rel_error / 2 if verdict.lacking else verdict.error == math.inf and futile
+        hopeless = (
+            verdict.error <= self.rel_error / 2 if verdict.lacking else verdict.error == math.inf and futile
+        )
         return 0.0 if hopeless and events > _MOST_GROWTH * now.smallest else verdict.growth()
 
     def _climb(self) -> None:
@@ -228,7 +234,9 @@ class _Run:
 
     def _judge(self) -> Verdict:
         advice = self.guidance.advice if self.guidance else "Use estimator=ladder, or raise the budget."
-        verdict = judge(self.engine, self.tally.totals, self.now.least, self.rel_error, advice, self.now.empty)
+        verdict = judge(
+            self.engine, self.tally.totals, self.now.least, self.rel_error, advice, self.now.empty
+        )
         if len(self.plan.rungs) > 1:
             return verdict.doubting(self.tally.doubt(verdict.error, advice))
         if verdict.doubts or _REPLICAS * self.tally.events * self.now.scarcest >= _FEWEST_VISITS:

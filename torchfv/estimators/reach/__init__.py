@@ -53,6 +53,7 @@ def simulate_reach(
         reached={} if horizon is None else intervals,
         time_to=intervals if horizon is None else {},
         curves={name: answers[name]["curve"] for name in targets if answers[name]["curve"] is not None},
+        terms={name: answers[name]["terms"] for name in targets if answers[name].get("terms")},
         converged=not any(answer["doubts"] for answer in answers.values()),
         warnings=[text for name in targets for text in answers[name]["doubts"] + answers[name]["remarks"]],
     )

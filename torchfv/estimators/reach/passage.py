@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchfv.arrays import Bools
+from torchfv.buffer import ParticleBuffer
 from torchfv.engine.columns import COST
 from torchfv.engine.interface import Step
 from torchfv.errors import InputError
+from torchfv.estimators.shares import condition_shares
 from torchfv.estimators.structure import RESTART
 from torchfv.model import expression as ex
 from torchfv.model.network import Network
@@ -92,6 +94,11 @@ class NetworkPassage:
         """`[particle]`: whether `step` of the restarted network has entered the target."""
         return self._holds(step.states)[0] > 0
 
+    def shares(self, buffer: ParticleBuffer) -> dict[str, float]:
+        """The largest terms of the target, among the states of `buffer` that are in it."""
+        states = np.ascontiguousarray(buffer.states.numpy().T)
+        return condition_shares(self._model, self._condition, states, buffer.weights.numpy())
+
     def search(self) -> tuple[str | None, bool]:
         """Look through the states near the start.
 
@@ -132,6 +139,10 @@ class SimulatorPassage:
         """`[particle]`: whether `step` of the restarted simulator has met the target."""
         return step.totals[COST] > 0
 
+    def shares(self, buffer: ParticleBuffer) -> dict[str, float]:
+        """A simulator has no terms."""
+        return {}
+
     def search(self) -> tuple[str | None, bool]:
         """A simulator's states cannot be listed."""
         return None, False
@@ -158,7 +169,9 @@ class _Restarted:
         start, holds = self._start.to(states), self._holds
         leaving = holds(states.detach()).bool() if holds else torch.zeros_like(actions, dtype=torch.bool)
         own = source[:, : self._normals] if isinstance(source, Tensor) else source
-        after, cost, time = checked_step(self._simulator, torch.where(leaving[:, None], start, states), actions, own)
+        after, cost, time = checked_step(
+            self._simulator, torch.where(leaving[:, None], start, states), actions, own
+        )
         hit, time = (holds(after.detach()).bool() if holds else cost > 0) & ~leaving, time * ~leaving
         again = leaving if holds or self._rate is None else hit
         if self._rate:

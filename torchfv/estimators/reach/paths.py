@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfv.arrays import Floats, Ints
+from torchfv.buffer import ParticleBuffer
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
-from torchfv.estimators.figures import COST_RATE
 from torchfv.estimators.guided.particles import POINTS
 from torchfv.estimators.reach.passage import Passage
 from torchfv.estimators.rounds import Round
+from torchfv.estimators.sample import Sample
 from torchfv.estimators.verdict import Verdict, judge
 from torchfv.model.network import Network
 from torchfv.runtime import BudgetSpent, Runtime, State
@@ -26,17 +27,20 @@ _FIRST_PATHS, _BATCH = 4096, 2**14
 """Fewer paths would make a step no quicker, and more at once would leave the cache."""
 _MOST_GROWTH, _ROUND_EVENTS = 8.0, 5e7
 """A small round says little about a far larger one, and a round is lost when the time runs out."""
+_ARRIVALS = 2048
+"""Hits whose states are kept, which gives the share of a term to a point or two."""
 _LOOK_EVERY = 8
 """Steps between looks for particles in a final state."""
 
 
 class _Moment(NamedTuple):
-    """After a step: the states and clocks of the paths under way, and the numbers and clocks of new hits."""
+    """After a step: the states and clocks of the paths under way, and the numbers, clocks and states of hits."""
 
     states: Floats
     clocks: Floats
     hit: Ints
     times: Floats
+    arrivals: Floats
 
 
 @dataclass(frozen=True)
@@ -61,15 +65,19 @@ class Paths:
             seen.append(moment.states[:, rng.permutation(len(moment.clocks))[: 1 + 4 * paths // len(hits)]])
         return moment.clocks, np.concatenate(hits), np.hstack(seen), len(hits)
 
-    def run(self, paths: int, seed: int) -> Floats | None:
-        """`[replica, point]`: how many of `paths` first hit in each part; None if a budget runs out."""
-        hits = np.zeros((_REPLICAS, POINTS))
+    def run(self, paths: int, seed: int) -> tuple[Floats, Floats] | None:
+        """How many of `paths` first hit in each part `[replica, point]`, and the states in which a few did.
+
+        The result is None if a budget runs out.
+        """
+        hits, arrivals = np.zeros((_REPLICAS, POINTS)), []
         for moment in self._follow(paths, np.random.default_rng(seed)):
             points = np.clip(np.ceil(moment.times * (POINTS / self.span)) - 1, 0, POINTS - 1)
             np.add.at(hits, (moment.hit % _REPLICAS, points.astype(np.int64)), 1.0)
+            arrivals.append(moment.arrivals)
             if len(moment.clocks) and (self.runtime.alarm[0] or self.runtime.events_left <= 0):
                 return None
-        return hits
+        return hits, _few(arrivals)
 
     def _follow(self, paths: int, rng: np.random.Generator) -> Iterator[_Moment]:
         """Step until every path has hit, run out of time, or come to a final state."""
@@ -86,7 +94,7 @@ class Paths:
                     away = (jumps.states != step.states[:, still[jumps.sources]]).any(0)
                     alive[np.delete(still, jumps.sources[away])] = False
             states = step.states if alive.all() else step.states[:, alive]
-            yield _Moment(states, clocks[alive], numbers[hit], clocks[hit])
+            yield _Moment(states, clocks[alive], numbers[hit], clocks[hit], step.states[:, hit])
             if not alive.any():
                 return
             clocks, numbers = clocks[alive], numbers[alive]
@@ -104,9 +112,11 @@ class PathRounds:
     """The paths of each replica so far."""
     upcoming: int = _FIRST_PATHS
     rounds: int = 0
+    states: Floats | None = None
+    """`[counter, hit]`: some of those in which the target was met."""
 
     def state(self) -> State:
-        return {key: getattr(self, key) for key in ("hits", "each", "upcoming", "rounds")}
+        return {key: getattr(self, key) for key in ("hits", "each", "upcoming", "rounds", "states")}
 
     def advance(self) -> Round:
         runtime, before = self.paths.runtime, self.paths.runtime.events
@@ -114,23 +124,40 @@ class PathRounds:
         batches = max(int(np.ceil(wanted / _BATCH)), 2)
         each = max(int(wanted / batches / _REPLICAS), 1)
 
-        def run(seeds: Sequence[int]) -> list[Floats | None]:
+        def run(seeds: Sequence[int]) -> list[tuple[Floats, Floats] | None]:
             return [self.paths.run(each * _REPLICAS, seed) for seed in seeds]
 
         found = runtime.share(lambda mine: self.paths.engine.spread(run, mine), runtime.seeds(batches))
         finished = [hits for hits in found if hits is not None]
         if len(finished) < batches:
             raise BudgetSpent
-        self.hits, self.each = self.hits + np.sum(finished, axis=0), self.each + batches * each
+        self.hits, self.each = self.hits + sum(hits for hits, _ in finished), self.each + batches * each
+        self.states = _few(
+            [states for _, states in finished] + ([] if self.states is None else [self.states])
+        )
         self.rounds += 1
         verdict, most = self.verdict(), _ROUND_EVENTS * batches * each / (runtime.events - before)
         more = min(min(verdict.growth(), _MOST_GROWTH) * self.each, most)
         self.upcoming = int(max(more * _REPLICAS, _FIRST_PATHS))
         return verdict.round(self.rounds, verdict.converged)
 
+    def arrivals(self) -> ParticleBuffer:
+        """The `states`, with equal weights."""
+        assert self.states is not None
+        return Sample(np.vstack([np.ones((3, self.states.shape[1])), self.states])).buffer(len(self.states))
+
     def verdict(self) -> Verdict:
         """Judge the share of the paths that hit, as a cost per unit time would be judged."""
         totals = np.zeros((_REPLICAS, self.paths.engine.columns.size))
         totals[:, TIME], totals[:, COST] = self.each, self.hits.sum(1)
-        wanted, advice = self.rel_error(float(totals[:, COST].mean() / self.each)), "Use estimator=ladder, or raise the budget."
+        wanted, advice = (
+            self.rel_error(float(totals[:, COST].mean() / self.each)),
+            "Use estimator=ladder, or raise the budget.",
+        )
         return judge(self.paths.engine, totals, 0 * totals[0], wanted, advice)
+
+
+def _few(parts: list[Floats]) -> Floats:
+    """At most `_ARRIVALS` states, spread evenly over the `parts`."""
+    states = np.hstack(parts)
+    return states[:, :: -(-states.shape[1] // _ARRIVALS) or 1]

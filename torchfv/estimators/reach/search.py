@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Answer:
     curve: Floats | None = None
     """`[time or value or low or high, point]`."""
     remarks: list[str] = field(default_factory=list)
+    terms: dict[str, float] = field(default_factory=dict)
 
 
 class _Wait(NamedTuple):
@@ -83,7 +84,8 @@ class Search:
         self._stages, self._rough = self.runtime.restore(_SAVED) or {}, Interval()
         self._engine = make_engine(self.passage.watched(), self.policy, self.runtime)
         try:
-            return self._mean_time() if horizon is None else self._probability(horizon)
+            found = self._mean_time() if horizon is None else self._probability(horizon)
+            return replace(found, terms=self._stages.get("terms", {}))
         except BudgetSpent:
             cut = f"The run stopped before it had an interval for target {self.name!r}, so its value is unknown, and any rough one may be orders of magnitude off."
             return Answer(self._rough, [f"{cut} Raise {spent_budget(self.runtime)}."])
@@ -137,7 +139,9 @@ class Search:
             self._save("span", span := span * _LONGER)
         hits, verdict = self._simulate(horizon, int(steps * horizon / probed), lambda _: self.rel_error)
         interval = Interval(*np.minimum(astuple(verdict.intervals[COST_RATE]), 1.0).tolist())
-        return Answer(interval, self._named(verdict.warnings(self.runtime)), np.vstack([hits.times, hits.curve()]))
+        return Answer(
+            interval, self._named(verdict.warnings(self.runtime)), np.vstack([hits.times, hits.curve()])
+        )
 
     def _waits(self, horizon: float, again: bool) -> list[Interval] | None:
         """The mean waits that `extrapolated` needs, or None if one is in doubt.
@@ -179,6 +183,7 @@ class Search:
             doubts = self._named(estimate.warnings)
             stay = 1 / (float(estimate.buffer.visits.sum()) or math.inf)
             events = self.runtime.events - self._stages.get("events", 0)
+            self._stages["terms"] = self.passage.shares(estimate.buffer)
             self._save(stage, [ends, [] if estimate.converged else doubts, stay, events])
         ends, *rest = self._stages[stage]
         return _Wait(Interval(*ends), *rest)
@@ -188,24 +193,27 @@ class Search:
         runtime, (_, times, states, _) = self.runtime, self._stages["probe"]
         saved, guidance = runtime.restore(_ROUNDS), self._guidance()
         if guidance is None or len(times) >= _COMMON:
-            rounds = PathRounds(Paths(self._engine, self.passage, runtime, span), steps, rel_error, **saved or {})
+            rounds = PathRounds(
+                Paths(self._engine, self.passage, runtime, span), steps, rel_error, **saved or {}
+            )
             run_rounds(rounds, runtime, _ROUNDS, f"reached/{self.name}")
             if not rounds.each:
                 raise BudgetSpent
+            self._stages.setdefault("terms", self.passage.shares(rounds.arrivals()))
             return Hits(span, rounds.hits, rounds.each), rounds.verdict()
         typical = states[:, :: -(-states.shape[1] // _TYPICAL)]
         with one_thread():
             run = Run(Teacher(self._engine, runtime, typical, steps, span, guidance), rel_error, saved)
             run_rounds(run, runtime, _ROUNDS, f"reached/{self.name}")
-        if not run.tally.turns:
+        if run.tally.sample is None:
             raise BudgetSpent
+        self._stages.setdefault("terms", self.passage.shares(run.tally.sample.buffer(len(typical))))
         return Hits(span, run.tally.hits, run.tally.turns), run.verdict()
 
     def _guidance(self) -> Guidance | None:
         """None for plain Monte Carlo."""
-        if isinstance(self.estimator, Ladder):
-            return Guidance.of(self._engine, self.runtime, self.estimator.score, fit=True)
-        return self.estimator.guidance(self._engine, self.runtime) if isinstance(self.estimator, Guided) else None
+        method = self.estimator.fallback if isinstance(self.estimator, Ladder) else self.estimator
+        return method.guidance(self._engine, self.runtime) if isinstance(method, Guided) else None
 
     def _named(self, warnings: list[str]) -> list[str]:
         return [text.replace("the cost", f"target {self.name!r}") for text in warnings]
