@@ -1,6 +1,5 @@
 """Excursions along a score, on each of the walkers."""
 
-
 import numpy as np
 import pytest
 from hypothesis import given, settings

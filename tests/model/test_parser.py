@@ -71,7 +71,7 @@ def test_a_long_sum_is_not_deep():
         ("9 ** 9 ** 9 ** 9", "the power is too large"),
         ("-" * 100 + "a", "nested too deeply; the limit is 40"),
         ("(" * 3000 + "a" + ")" * 3000, "nested too deeply"),
-        ("a + " * 3000 + "a", "too long"),
+        pytest.param("a + " * 60_000 + "a", "too long", id="long"),
         ("min(a", "brackets do not match"),
         ("min(a)", "min takes two or more arguments"),
         ("2a", "an operator is missing"),

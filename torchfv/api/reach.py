@@ -45,7 +45,7 @@ def reach(
             names to bool tensors `[batch]`; without that method, its target is the first step that costs.
         policy: by default accept-all.
         horizon: the time, counted from the initial state. None asks for the mean times instead.
-        estimator: `ladder`, `guided`, `mc` or `exact`. Any other, or an `Estimator`, serves only for mean times.
+        estimator: `ladder`, `guided`, `mc` or `exact`. Any other serves only for mean times.
         estimator_options: the options of a method that is given by name.
         rel_error: the wanted half-width of the 95% intervals, over their values.
         seed: one seed gives one result.

@@ -21,7 +21,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The same for torch, where batches are shared among the cores. A result then does not depend on those."""
+    """The same for torch, where batches are shared among the cores. Their number then changes nothing."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     torch.empty(_KEPT_BYTES, dtype=torch.uint8)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchfv.arrays import Floats
 
-STEEP = math.exp(float(__import__("os").environ.get("STEEP", 2.0)))
+STEEP = math.exp(2)
 """A segment ends once its likelihood ratio, or the priced rate of the state, has changed by this factor,
-or its total rate by the square. The gains are then out of date. `benchmarks.large_calibration` is slower at half or twice this logarithm."""
+or its total rate by the square. The gains are then out of date, and the particle is due for selection."""
 PLAIN = 0.05
 """This share of the steps is drawn without the tilt, so that none multiplies a weight by more than 20."""
 UNLIKELY = 0.3

@@ -65,7 +65,7 @@ class Guidance:
         """The score as a function, however it was given."""
         if isinstance(weights := self.load, np.ndarray):
             return lambda states: states @ states.new_tensor(weights)
-        return self.load
+        return self.function
 
     @property
     def explores(self) -> bool:

@@ -30,7 +30,7 @@ def influences(engine: Engine, columns: list[int]) -> list[int]:
 
 
 def upstream(engine: Engine, read: Bools) -> Bools:
-    """`[row, counter]`: the counters that are `read` in each row, and all that can have an effect on those."""
+    """`[row, counter]`: the counters that are `read` in each row, and all that can affect those."""
     if not isinstance(engine.system, Network):
         return np.ones_like(read)
     model = engine.system.model

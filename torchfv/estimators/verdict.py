@@ -170,8 +170,8 @@ def judge(
 def _unseen(name: str, empty: bool, advice: str) -> str:
     if empty:
         return (
-            f"No state that the system can be in adds to {name}, so it has no estimate. It may be impossible, "
-            f"or else it is rarer than {RAREST:g}."
+            f"No state that the system can be in adds to {name}, so it has no estimate. It may be "
+            f"impossible, or else it is rarer than {RAREST:g}."
         )
     return f"The run saw no event that adds to {name}, so its value is unknown and may be large. {advice}"
 

@@ -16,7 +16,7 @@ from torchfv.model import expression as ex
 from torchfv.model.expression import Expression
 from torchfv.model.parts import Measure
 
-MAX_LENGTH = 10_000
+MAX_LENGTH = 200_000
 MAX_DEPTH = 40
 
 _FUNCTIONS: dict[str, Callable[..., Expression]] = {
@@ -142,11 +142,7 @@ class _Parser:
                     return ex.where(ex.all_of(firsts), last)
                 if all(part.boolean for part in (*firsts, last)):
                     return ex.any_of([*firsts, last])
-                if len(firsts) > MAX_DEPTH:
-                    raise self._too_deep(node.col_offset)
-                for part in reversed(firsts):
-                    last = ex.where(part, part, last)
-                return last
+                return _first_true([*firsts, last])
             case ast.IfExp():
                 return ex.where(below(node.test), below(node.body), below(node.orelse))
             case ast.Call(func=ast.Name(), keywords=[]):
@@ -239,3 +235,12 @@ def _pairwise(function: Callable[..., Expression], args: list[Expression]) -> Ex
     if len(args) <= 2:
         return function(*args)
     return function(_pairwise(function, args[: len(args) // 2]), _pairwise(function, args[len(args) // 2 :]))
+
+
+def _first_true(parts: list[Expression]) -> Expression:
+    """The `or` of numbers. A long one is halved, so that a fault tree of many cut sets stays shallow."""
+    if len(parts) == 1:
+        return parts[0]
+    cut = 1 if len(parts) <= MAX_DEPTH + 1 else len(parts) // 2
+    first = _first_true(parts[:cut])
+    return ex.where(first, first, _first_true(parts[cut:]))

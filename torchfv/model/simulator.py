@@ -22,7 +22,7 @@ class Simulator(Protocol):
 
     - `score(states) -> [batch]`, a number that grows as the costly states come nearer;
     - `noise_size`, if `step` is to get so many standard normals `[batch, noise_size]` in place of the
-      generator. They are then tilted towards the cost, best of all if the next state is differentiable in them;
+      generator. They are then tilted towards the cost, best of all if the next state is smooth in them;
     - `observe(states) -> [batch, observation]`, what policies and value functions see in place of the states;
     - `targets(states) -> {name: [batch]}`, the sets of states that `reach` asks about;
     - `bounds`, the least and the greatest observation;

@@ -96,13 +96,10 @@ def test_a_policy_and_its_rejections(backend):
 
 
 def test_sensitivities():
-    queue = mm1k(arrival_rate=0.4, capacity=15).differentiated(["arrival_rate"])
+    queue = mm1k(arrival_rate=torch.tensor(0.4, requires_grad=True), capacity=15)
     found, exact = (torchfv.estimate(queue, estimator=name, rel_error=0.1) for name in ("guided", "exact"))
-    assert_holds(
-        found,
-        found.sensitivities["cost_rate"]["arrival_rate"],
-        exact.sensitivities["cost_rate"]["arrival_rate"].value,
-    )
+    (slope,), (truth,) = (one.sensitivities["cost_rate"].values() for one in (found, exact))
+    assert_holds(found, slope, truth.value)
 
 
 def test_its_particles_train_a_policy():

@@ -43,7 +43,7 @@ class Findings:
     exhaustive: bool
     """Whether the cells told apart all that matters, and their chain was solved."""
     listed: bool = False
-    """Whether every state that matters was visited, so that a total which was not found is as good as zero."""
+    """Whether every state that matters was visited, so that a total not found is as good as zero."""
     trap: Floats | None = None
     """`[counter]`: a state that was met, if any, from which the way back takes longer than any run."""
     unexplored: int | None = None

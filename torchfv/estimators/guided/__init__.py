@@ -1,8 +1,9 @@
 """The estimator for large systems: weighted particles, guided by a value function that they teach.
 
-1. `terms` reads the goals as sums of terms, and `circuit` gives each a soft cost that bounds it.
-2. `value` has a head for each term. `particles` are tilted and resampled by it.
-3. `teacher` runs rounds that `fit` the value and sharpen the soft costs, until each term is real or negligible.
+1. `terms` reads the goals as sums of terms, and `circuit` gives each a soft cost that bounds it. Where no
+   term names a cost, as in a simulator, `planes` are fitted to it.
+2. `value` has a head for each. It tilts the steps of the `particles`, and decides their `selection`.
+3. `teacher` runs rounds that `fit` the value and sharpen the soft costs, until each is real or negligible.
 4. `run` then estimates with independent replicas, and accounts for every term.
 """
 
@@ -28,8 +29,8 @@ class Guided:
 
     Args:
         score: as for the ladder. It becomes an input of the value, and particles are kept all along it.
-        value: a `torch.nn.Module` from states `[batch, counter]` to `[batch]`, which is added to the logarithm
-            of the value. It is trained in place, on what the built-in heads leave.
+        value: a `torch.nn.Module` from states `[batch, counter]` to `[batch]`, which is added to the
+            logarithm of the value. It is trained in place, on what the built-in heads leave.
         max_burn_in: the longest window, in steps, over which chains may take to agree.
     """
 

@@ -84,7 +84,8 @@ class Circuit(nn.Module):
         self._constants, self._changes = typical.new_tensor(graph.constants), typical.new_tensor(changes)
         self._curved, self._curved_after = Evaluator(graph.curved), Evaluator(graph.curved_after)
         self._steps, self._pairs = typical.new_tensor(graph.steps), graph.pairs
-        self._layers = nn.ModuleList(_Layer(graph, gates, typical) for gates in graph.layers())
+        self._layers = [_Layer(graph, gates, typical) for gates in graph.layers()]
+        self._stored = nn.ModuleList(self._layers)
         self._terms, self._heads, self.owners, self._stepped, self._risen = (
             torch.tensor(rows, dtype=torch.int64, device=typical.device)
             for rows in (
@@ -139,7 +140,7 @@ class Circuit(nn.Module):
         return one.nodes.index_select(0, self._terms)
 
     def rises(self, one: Pass, inputs: Tensor) -> Tensor:
-        """`[pair, particle]`: how much each move would add to each head. Only what it changes is run again."""
+        """`[pair, particle]`: what each move would add to each head. Only what it changes is run again."""
         gaps = self._gaps_after(one.gaps, inputs)
         after = gaps.new_empty(self._pairs, gaps.shape[1])
         after[: len(gaps)] = _softened(gaps, (self.sharpness / self.distances)[self._stepped, None])
@@ -148,7 +149,7 @@ class Circuit(nn.Module):
         return after.index_select(0, self._risen).sub_(self.heads(one).index_select(0, self.pairs[0]))
 
     def climbs(self) -> csr_array:
-        """`[move, atom]`: what the move typically adds to the logarithm of the atom's soft cost, before its cap."""
+        """`[move, atom]`: what the move typically adds to the atom's logarithm, before its cap."""
         typical = self._typical[:: math.ceil(len(self._typical) / _FEW)]
         gaps = self._gaps(typical.T.contiguous())
         falls = (gaps[self._stepped] - self._gaps_after(gaps, typical)).nan_to_num_(0.0, 0.0, 0.0).mean(1)

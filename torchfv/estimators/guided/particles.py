@@ -1,15 +1,14 @@
-"""A weighted ensemble (Huber and Kim 1996) whose steps are tilted, and whose bins are levels of a value.
+"""Weighted particles whose steps are tilted by a value, and which are selected by it.
 
 Each turn, every particle runs a short segment under the value's tilt. The ends are scored in one batch, and
 each replica is resampled. Weights keep their expectations throughout, whatever the value, so the value
 decides only the variance. With a horizon, fresh particles start at each turn and the finished ones leave,
-so that the ensemble is again a steady flow.
+so that the particles are again a steady flow.
 """
 
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -21,30 +20,19 @@ from torch import Tensor
 from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.segment import Moved, Segment
+from torchfv.estimators.guided.selection import Cells, select, sums
 from torchfv.estimators.guided.value import Look, Value
 from torchfv.runtime import Runtime, State
-
-
-def K(name, default):
-    return type(default)(os.environ.get(name, default))
-
 
 POINTS = 64
 """Hits are counted in this many equal parts of a horizon."""
 
-_WIDTH, _FLATTENING, _BY_WEIGHT = K("WIDTH", 0.7), K("FLAT", 0.4), K("BYW", 0.15)
-"""Bins span a factor of two in the value. If that were exact they should get particles by weight x value;
-this power of it leaves some where the value is underrated. The last share goes by weight alone."""
-_WINDOW = K("WIN", 2.0)
-"""Every split or roulette adds noise, which mounts up over a long way. So neither is done for less than this."""
-_LOWEST = -12.0
-"""All states whose value is further below the mean share a bin."""
-_CELL_REACH, _CELL_LINEAR = 63, 16
-"""A counter has so many cells either side of its mean, which widen after so many."""
-_FORCED = {True: 0.3, False: K("FORCED", 0.05)}
+_FORCED = {True: 0.3, False: 0.05}
 """The odds that a segment is forced, for a particle that is kept to explore and for another."""
-_SLICES, _FRESH = K("SLICES", 16), 16
+_SLICES, _FRESH = 16, 16
 """A network's segment spans at most this part of the horizon, and this part of the particles start afresh."""
+_ON_TIME = 1e-12
+"""Rounding must not make a step that ends at the horizon late."""
 _HEAVY = 0.1
 """A particle with this share of the mean weight stands for typical states, and has the age 0."""
 
@@ -62,7 +50,7 @@ class Population:
     exploring: Tensor
     """Whether it was kept for the sake of its cells, and not of its value."""
     marks: Tensor
-    """`[..., 2, parameter]`: derivatives of the log weight over two spans, which take turns to start again."""
+    """`[..., 2, parameter]`: derivatives of the log weight over two spans, which start again by turns."""
 
     @classmethod
     def at(cls, states: Tensor, marks: int = 0) -> Population:
@@ -97,6 +85,12 @@ class Population:
         picked = (one.flatten(0, 1).index_select(0, rows.flatten()) for one in vars(self).values())
         return Population(*(one.unflatten(0, rows.shape) for one in picked))
 
+    def doubled(self) -> Population:
+        """Two copies of each particle."""
+        rows = torch.arange(self.weights.numel(), device=self.weights.device).view_as(self.weights)
+        twice = self.take(rows.repeat_interleave(2, 1))
+        return replace(twice, weights=twice.weights / 2)
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -109,15 +103,9 @@ class Rules:
     """As for `Segment`."""
     prices: Floats
     """`[column]`: what makes the goals' totals comparable."""
+    cells: Cells
     exploring: float
-    """The share of the particles that are kept in rare cells."""
-    axes: Tensor
-    widths: Tensor
-    """The inputs that are cut into cells, and the width of a cell on each."""
-    across: Tensor
-    """`[input, plane]`: further axes, in typical deviations. A cost on one side may have a like one on the other."""
-    floor: float
-    """Lighter particles cannot matter, and are not kept to explore."""
+    """The share of the particles that are kept in rare `cells`."""
     memory: int
     """The turns after which marks start again."""
 
@@ -131,6 +119,7 @@ class Turn(NamedTuple):
     ends: Look
     clocks: Tensor
     alive: Tensor
+    """Whether each end still has its value to come."""
     parents: Tensor
     factors: Tensor
     """By which selection changed the weight that each new particle took from its parent."""
@@ -183,7 +172,7 @@ def advance(
         else:
             after = _flow(after, moved, rules.horizon, engine.initial, harvest.hits)
         ends = value.look(after.states.flatten(0, 1), after.clocks.flatten())
-        parents, weights, exploring = select(after.weights, ends, value.centre, rules, size, rng)
+        parents, weights, exploring = select(after.weights, ends, rules.cells, rules.exploring, size, rng)
         if turn in keep:
             factors = weights.flatten() / after.weights.flatten()[parents.flatten()]
             kept = (one._replace(gains=None) for one in (starts, ends))
@@ -198,62 +187,6 @@ def advance(
             ends.inputs.index_select(0, rows), ends.soft.index_select(1, rows), ends.logs[rows], gains
         )
     return now, harvest
-
-
-def doubled(now: Population) -> Population:
-    """Two copies of each particle."""
-    rows = torch.arange(now.weights.numel(), device=now.weights.device).view_as(now.weights)
-    twice = now.take(rows.repeat_interleave(2, 1))
-    return replace(twice, weights=twice.weights / 2)
-
-
-def select(
-    weights: Tensor, look: Look, centre: Tensor, rules: Rules, size: int, rng: np.random.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Resample each replica systematically, in order of value, to `size` particles.
-
-    Returns the parents, the new weights, and whether each new particle is kept to explore.
-    """
-    logs = look.logs.view_as(weights).clamp(_LOWEST, 700)
-    bins = ((logs - _LOWEST) / _WIDTH).long()
-    masses = _sums(bins, weights)
-    shares = _normalised(_sums(bins, weights * logs.exp()) ** _FLATTENING)
-    guided = (1 - _BY_WEIGHT) * weights / masses.gather(1, bins).clamp(min=1e-305) * shares.gather(1, bins)
-    guided += _BY_WEIGHT * _normalised(weights)
-    rare = rules.exploring * _by_cells(guided * (weights > rules.floor), look.inputs, centre, rules)
-    copies, order = _windowed(_normalised(guided + rare) * size), logs.argsort(dim=1, stable=True)
-    marks = torch.from_numpy(np.arange(size) + rng.random((len(weights), 1))).to(weights)
-    ends = copies.gather(1, order).cumsum(1)
-    parents = order.gather(
-        1, torch.searchsorted(ends, marks * (ends[:, -1:] / size * (1 - 1e-15)), right=True)
-    )
-    first = weights.shape[1] * torch.arange(len(weights), device=weights.device)[:, None]
-    return first + parents, (weights / copies).gather(1, parents), (rare > guided).gather(1, parents)
-
-
-def _windowed(copies: Tensor) -> Tensor:
-    """Leave alone each particle that is due about one copy, if the others can make up the difference."""
-    near = (copies > 1 / _WINDOW) & (copies < _WINDOW)
-    scales = (copies.sum(1, keepdim=True) - near.sum(1, keepdim=True)) / (copies * ~near).sum(1, keepdim=True)
-    return torch.where((scales > 1 / 2) & (scales < 2), torch.where(near, 1.0, copies * scales), copies)
-
-
-def _by_cells(shares: Tensor, inputs: Tensor, centre: Tensor, rules: Rules) -> Tensor:
-    """Shares that give the same to each axis, and within it to each of its cells that has any `shares`.
-
-    This keeps particles wherever a single counter is far out, and so finds causes that no term names.
-    """
-    offsets = ((inputs - centre).index_select(1, rules.axes) / rules.widths).float()
-    offsets = torch.cat(
-        [offsets, offsets.norm(dim=1, keepdim=True), (2 * (inputs - centre) @ rules.across).float()], 1
-    )
-    places = (offsets * offsets.abs().div_(_CELL_LINEAR).add_(1).rsqrt_()).clamp_(-_CELL_REACH, _CELL_REACH)
-    cells = places.add_(_CELL_REACH + 0.5).long().view(*shares.shape, -1).transpose(1, 2)
-    masses = shares.new_zeros(*cells.shape[:2], 2 * _CELL_REACH + 1).scatter_add_(
-        2, cells, shares[:, None].expand_as(cells)
-    )
-    scales = torch.where(masses > 0, 1 / (masses * (masses > 0).sum(2, keepdim=True)).clamp(min=1e-300), 0.0)
-    return shares * scales.gather(2, cells).mean(1)
 
 
 def _segment(value: Value, rules: Rules, now: Population, look: Look, rng: np.random.Generator) -> Segment:
@@ -286,9 +219,6 @@ def _segment(value: Value, rules: Rules, now: Population, look: Look, rng: np.ra
     )
 
 
-_ON_TIME = 1e-12
-
-
 def _renormalised(after: Population) -> Population:
     """Take the noise in a replica's total weight out of its heavy particles, which it came from.
 
@@ -301,23 +231,13 @@ def _renormalised(after: Population) -> Population:
 
 
 def _flow(after: Population, moved: Moved, horizon: float, initial: Floats, hits: Floats) -> Population:
-    """Count the `hits`, take the weight off the particles that have finished, and add fresh ones of weight 1."""
-    clocks, hit = (
-        after.clocks + moved.elapsed.view_as(after.clocks) / horizon,
-        moved.values.view_as(after.clocks) > 0,
-    )
+    """Count the `hits`, take the weight off the finished particles, and add fresh ones of weight 1."""
+    clocks = after.clocks + moved.elapsed.view_as(after.clocks) / horizon
+    hit = moved.values.view_as(clocks) > 0
     late = clocks > 1 + _ON_TIME
     points = ((clocks * POINTS - _ON_TIME).ceil() - 1).clamp(0, POINTS - 1).long()
-    hits += _sums(points, after.weights * (hit & ~late), POINTS).cpu().numpy()
+    hits += sums(points, after.weights * (hit & ~late), POINTS).cpu().numpy()
     fresh = after.states.new_tensor(initial).expand(len(clocks), max(clocks.shape[1] // _FRESH, 1), -1)
     return Population.join(
         [replace(after, clocks=clocks, weights=after.weights * ~(hit | late)), Population.at(fresh)], 1
     )
-
-
-def _sums(bins: Tensor, amounts: Tensor, size: int = 0) -> Tensor:
-    return amounts.new_zeros(len(bins), size or int(bins.max()) + 1).scatter_add_(1, bins, amounts)
-
-
-def _normalised(amounts: Tensor) -> Tensor:
-    return amounts / amounts.sum(1, keepdim=True).clamp(min=1e-305)

@@ -1,12 +1,12 @@
 """Loads for a cost that no term names, as in a simulator: planes that part its costly states from the rest.
 
 A plane starts at right angles to the way from the typical states to the likeliest costly one that no plane
-covers, as in first-order reliability methods. Logistic regression then turns it to part the costly states near
-it from all others, and it is moved to where their cost begins.
+covers, as in first-order reliability methods. Logistic regression then turns it to part the costly states
+near it from all others, and it is moved to where their cost begins.
 
-A simulator's planes come in pairs. Limits are often two-sided, and the far side is too rare to be met by chance.
-So until the second of a pair has costly states of its own it mirrors the first, and leads particles there.
-A user's score has the first plane to itself, which serves a costly set that is too curved for the others.
+A simulator's planes come in pairs. Limits are often two-sided, and the far side is too rare to be met by
+chance. So until the second of a pair has costly states of its own it mirrors the first, and leads particles
+there. A user's score has the first plane to itself, which serves a costly set too curved for the others.
 """
 
 from __future__ import annotations
@@ -51,10 +51,10 @@ def place_planes(value: Value, turns: Sequence[Turn], spreads: Tensor, rng: np.r
         normal = pad(1 / (level * spreads[size:]), (size, 0))
         circuit.place(0, normal, 1 + float(normal @ value.centre), not value.plane_shares[0])
         value.plane_shares[0] = _SCORED
-    found, paired = (costs[:, :size], masses, others[:, :size]), not len(value.terms.changes)
+    found, paired = (costs[:, :size], masses, others[:, :size]), not value.terms.network
     normals = circuit.normals * spreads / (circuit.levels - circuit.normals @ value.centre)[:, None]
     normals, sums = _turned(normals[first:planes, :size], *found)
-    # One new plane a round: the first costly states are found far out, and most are covered once it has turned.
+    # One new plane a round: costly states are first found far out, and most are covered once it has turned.
     slack = _ASKEW * found[0].norm(dim=1, keepdim=True) * normals.norm(dim=1)
     stray = masses * (found[0] @ normals.T + slack < _COVERED).all(1)
     if first + len(normals) + paired < len(circuit.levels) and stray.any():
@@ -74,7 +74,7 @@ def place_planes(value: Value, turns: Sequence[Turn], spreads: Tensor, rng: np.r
 def _points(
     value: Value, turns: Sequence[Turn], spreads: Tensor, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor] | None:
-    """Some costly states that no term names, their shares of that cost, and other states; all standardised."""
+    """Some costly states that no term names, their shares of that cost, and other states; standardised."""
     charges = torch.cat([turn.moved.charges for turn in turns])
     weights = torch.cat([turn.before.weights.flatten() * turn.moved.ratios for turn in turns])
     costly = (charges > _COSTLY * (weights @ charges) / weights.sum()) & (weights > 0)
@@ -87,7 +87,7 @@ def _points(
         with_score(torch.cat(own)[rows], value.score)
         for own in zip(*(t.moved.scenes for t in turns), strict=True)
     ]
-    # The cost of a step has its cause before or after it: in whichever state is the more unusual on the whole.
+    # The cost of a step has its cause before or after it: in whichever state tends to be more unusual.
     masses = (weights * charges * costly)[rows]
     inputs = max(scenes, key=lambda one: float(masses @ ((one - value.centre) / spreads).norm(dim=1)))
     unnamed = ~holds(value.circuit.terms(value.circuit(inputs, hard=True))).any(0)
@@ -97,7 +97,7 @@ def _points(
 
 
 def _turned(normals: Tensor, costs: Tensor, masses: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
-    """Fit `normals` so that `normal @ point >= 1` holds for the `costs` near each, and for none of the `others`.
+    """Fit `normals` so that `normal @ point >= 1` holds for the `costs` near each, and for no `others`.
 
     Returns them, and the sum of the `masses` of each one's costs.
     """

@@ -16,7 +16,7 @@ from torchfv.engine.interface import Engine
 from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.figures import Figures, summarise
 from torchfv.estimators.guidance import Guidance
-from torchfv.estimators.guided.particles import POINTS, Harvest, K, Population, doubled
+from torchfv.estimators.guided.particles import POINTS, Harvest, Population
 from torchfv.estimators.guided.teacher import Teacher
 from torchfv.estimators.guided.terms import Census
 from torchfv.estimators.guided.visits import visits
@@ -30,12 +30,10 @@ from torchfv.results import Estimate
 from torchfv.runtime import Runtime, State
 
 NAME = "estimate"
-REPLICAS, _BATCHES = 16, K("BATCHES", 4)
+REPLICAS, _BATCHES = 16, 4
 """As on the ladder. The replicas of a batch are scored together, and the batches are shared among cores."""
 _TYPICAL = 2048
 """States from the burn-in, which give the scales of the counters."""
-_EXPLORING = K("EXP", 0.1)
-"""The share of the particles that goes on looking for causes that the value does not know."""
 _ROUND_EVENTS, _MOST_TURNS, _KEPT_TURNS = 3e7, 64, 4
 """A round is lost if the run is stopped, so it takes a second or two. So many of its turns are sampled."""
 _LARGEST = 2048
@@ -43,9 +41,11 @@ _LARGEST = 2048
 _MOST_GROWTH, _LEAST_GROWTH = 3.0, 0.25
 """Of the turns, between verdicts. A short run says little of a far longer one, and frequent looks would stop
 a run whenever its spread happened to be small."""
+_RELEARNING, _MORE_LESSONS = 5, 1.4
+"""If the replicas would need this many times the turns of learning, that goes on by the second factor."""
 _PATIENCE, _UNBUDGETED = 32, 256
-"""Rounds of learning after which the replicas start even so, and after which a run with no budget that has
-not seen a goal gives up."""
+"""Rounds of learning with the goals in sight after which the replicas start even so; and rounds after which
+a run with no budget gives up looking for a goal."""
 
 
 @one_thread()
@@ -104,7 +104,7 @@ class Tally:
     def from_state(cls, state: State, device: str) -> Tally:
         census = state["census"] and Census(**{key: one.to(device) for key, one in state["census"].items()})
         sample = None if state["sample"] is None else Sample(state["sample"])
-        return cls(**state | {"census": census, "sample": sample})
+        return replace(cls(**state), census=census, sample=sample)
 
 
 @dataclass
@@ -175,47 +175,34 @@ class Run:
     def advance(self) -> Round:
         teacher, plan = self.teacher, self.plan
         plan.rounds += 1
-        rounds = teacher.lessons.rounds
-        if rounds < plan.lessons or not (
-            self.population
-            or teacher.lessons.ready(self.rel_error)
-            or teacher.lessons.seen >= _PATIENCE
-            or self._hopeless()
-        ):
+        lessons = teacher.lessons
+        ready = self.population or lessons.ready(self.rel_error) or lessons.seen >= _PATIENCE
+        if lessons.rounds < plan.lessons or not (ready or self._hopeless()):
             teacher.teach(self.rel_error)
             return Round(plan.rounds, 0.0, {}, last=False)
         self._simulate()
         if not self.tally.turns or plan.stale:
             return Round(plan.rounds, 0.0, {}, last=False)
         verdict = self.verdict()
-        if K("V", 0):
-            print(
-                f"  t={self.runtime.seconds:.1f} turns={self.tally.turns}/{plan.due} x{plan.copies} val={self.tally.totals[:, teacher.goals.required[0]].sum() / self.tally.totals[:, TIME].sum():.2e} err={verdict.error:.3f}",
-                verdict.doubts,
-                flush=True,
-            )
         return verdict.round(plan.rounds, last=self.tally.turns >= plan.due and not self._goes_on(verdict))
 
     def _simulate(self) -> None:
         """One round of the replicas, which counts once they have warmed up."""
-        teacher, plan, marks = (
-            self.teacher,
-            self.plan,
-            self.engine.columns.parameters * (not self.teacher.horizon),
-        )
-        now, rules = self.population or teacher.replicas(REPLICAS, marks), teacher.rules(_EXPLORING)
+        teacher, plan = self.teacher, self.plan
+        marks = 0 if teacher.timed else self.engine.columns.parameters
+        now, rules = self.population or teacher.replicas(REPLICAS, marks), teacher.rules(learning=False)
         cold = (rules.memory if marks else teacher.warm_up) - plan.turns
         plan.due = max(plan.due, math.ceil(teacher.lessons.span))
         left = plan.due - (0 if plan.stale else self.tally.turns)
         if cold <= 0 and left > plan.copies * teacher.warm_up and now.weights.shape[1] <= _LARGEST // 2:
-            now, plan.copies = doubled(now), 2 * plan.copies
+            now, plan.copies = now.doubled(), 2 * plan.copies
         events = now.weights.numel() * rules.steps
         most = min(_ROUND_EVENTS, self.runtime.events_left) / events
         count = int(np.clip(min(cold if cold > 0 else math.ceil(left / plan.copies), most), 1, _MOST_TURNS))
         turns = range(plan.turns, plan.turns + count)
-        kept = 0 if cold > 0 else min(count if marks else _KEPT_TURNS, teacher.most_kept(now.weights.numel()))
+        kept = 0 if cold > 0 else min(count if marks else _KEPT_TURNS, teacher.most_kept(now))
         keep = turns[:: math.ceil(count / kept)] if kept else range(0)
-        self.population, harvests = teacher.run(now.split(_BATCHES), rules, turns, keep)
+        self.population, harvests = teacher.run(now.split(min(2 * plan.copies, _BATCHES)), rules, turns, keep)
         plan.turns = turns.stop
         if kept:
             if plan.stale:
@@ -226,15 +213,16 @@ class Run:
         """Add `turns` to the tally. Each that was kept stands for `factor` of them."""
         tally, teacher, counters = self.tally, self.teacher, len(self.engine.initial)
         tally.turns += turns
-        tally.hits += self.plan.copies * np.vstack([harvest.hits for harvest in harvests])
-        tally.totals += self.plan.copies * np.vstack([harvest.totals for harvest in harvests])
-        if teacher.horizon is not None:
+        tally.hits = tally.hits + self.plan.copies * np.vstack([harvest.hits for harvest in harvests])
+        tally.totals = tally.totals + self.plan.copies * np.vstack([harvest.totals for harvest in harvests])
+        if teacher.timed:
             tally.totals[:, TIME], tally.totals[:, COST] = tally.turns, tally.hits.sum(1)
-        inputs, weights, times, _ = teacher.sample([turn for harvest in harvests for turn in harvest.turns])
+        kept = [turn for harvest in harvests for turn in harvest.turns]
+        inputs, weights, times, _ = teacher.poll(kept)
         scale = turns / weights.sum()
         census = teacher.terms.census(inputs, weights * scale, times * scale)
         tally.census = census + tally.census if tally.census else census
-        samples = [one for harvest in harvests for one in visits(harvest.turns, teacher.horizon is not None)]
+        samples = [one for harvest in harvests for one in visits(harvest.turns, teacher.timed)]
         if samples[0].columns.shape[0] > Sample.empty(counters).columns.shape[0]:
             slopes = factor * np.array([sample_slopes(self.engine, sample) for sample in samples])
             tally.slopes = slopes if tally.slopes is None else tally.slopes + slopes
@@ -245,22 +233,20 @@ class Run:
         """A term that was seldom or never real has only its bound, which the interval must allow for."""
         teacher, totals = self.teacher, self.tally.totals
         assert self.tally.census is not None
-        bounds, loosest = teacher.unaccounted(
-            self.tally.census, totals.sum(0) / (totals[:, TIME].sum() or 1.0)
-        )
+        rates = totals.sum(0) / (totals[:, TIME].sum() or 1.0)
+        bounds, loosest = teacher.accounts(self.tally.census, rates).unknown()
         advice, figures = teacher.guidance.advice, Figures.of(self.engine.columns, totals)
-        verdict = judge(self.engine, totals, self.least, self.rel_error, advice, teacher.terms.empty)
+        least, required = self.least.copy(), teacher.goals.required
+        least[required] = np.maximum(least, teacher.lessons.least)[required]
+        verdict = judge(self.engine, totals, least, self.rel_error, advice, teacher.terms.empty)
         shares = np.where(np.isfinite(bounds), bounds, 0.0)[figures.numerators]
-        verdict = verdict.allowing(shares, figures.of_columns(teacher.goals.required))
-        if (
-            loosest is None
-            or verdict.error == math.inf
-            or bounds[teacher.goals.leading].max() <= FINEST * self.rel_error
-        ):
+        verdict = verdict.allowing(shares, figures.of_columns(required))
+        slight = bounds[teacher.goals.leading].max(initial=0) <= FINEST * self.rel_error
+        if loosest is None or slight or verdict.error == math.inf:
             return verdict
         return verdict.doubting(
-            f"The run has not reached `{teacher.terms.text(loosest)}`, and cannot rule out that it matters, so the estimate may "
-            f"be far too low. {advice}"
+            f"The run has not reached `{teacher.terms.text(loosest)}`, and cannot rule out that it matters, "
+            f"so the estimate may be far too low. {advice}"
         )
 
     def _goes_on(self, verdict: Verdict) -> bool:
@@ -274,8 +260,10 @@ class Run:
             )
         elif verdict.error == math.inf and self._hopeless():
             return False
-        elif growth > _MOST_GROWTH and growth * tally.turns > K("RELEARN", 5) * lessons.turns:
-            plan.lessons, plan.stale = math.ceil(1.4 * lessons.rounds), True
+        elif verdict.lacking or (
+            growth > _MOST_GROWTH and growth * tally.turns > _RELEARNING * lessons.turns
+        ):
+            plan.lessons, plan.stale = math.ceil(_MORE_LESSONS * lessons.rounds), True
             plan.due *= 2
             return True
         plan.due = math.ceil(tally.turns * (1 + np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH)))

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfv.arrays import Bools, Floats
+from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.guided.circuit import LOWEST, Circuit, holds
+from torchfv.estimators.structure import RESTART, upstream
 from torchfv.model import expression as ex
 from torchfv.model.logic import with_gates
 from torchfv.model.model import Model
@@ -32,8 +33,9 @@ _COMMON = 0.05
 _REAL = 1 / 7
 """The share of a soft cost that should be real. A softer one leads particles to where nothing holds, and a
 sharper one gives no signal on the way."""
-_SHARPER, _SOFTER, _CAUTIOUS = float(__import__("os").environ.get("SHARP", 0.75)), 0.2, 4.0
-"""The most by which a round moves a sharpness: a share of itself, and so much once its head is real."""
+_SHARPER, _SOFTER, _CAUTIOUS = 0.75, 0.15, 4.0
+"""The most by which a round moves a sharpness: a share of itself, and so much once its head is real. The
+first shrinks with the gap that is left, since the particles need time to close that."""
 _REACHED = 0.03
 """Learning goes on until this share of each head has been real, unless it is negligible."""
 _FAINT = 0.01
@@ -72,10 +74,14 @@ class Terms:
         typical: `[particle, input]`, common states.
 
     Attributes:
+        network: whether the rates are known.
+        restarts: whether the cost is that of a restart, so that its states take no time.
         circuit: their soft costs.
         named: how many of its heads have terms. The others are planes, for whatever no term names.
         columns: `[column, term]`, which totals each term is a part of.
         empty: the columns that have no term at all, since no state within the bounds adds to them.
+        upstream: `[named head, counter]`, what its conditions read, and all that bears on that.
+        fed: `[named head]`, whether that is more than they read.
         changes: `[move, counter]`, what each move typically does.
     """
 
@@ -86,12 +92,18 @@ class Terms:
         self.terms, self.columns = list(goals), np.zeros((engine.columns.size, len(goals)))
         for number, own in enumerate(goals.values()):
             np.add.at(self.columns[:, number], own, 1.0)
+        self.network = model is not None
+        self.restarts = model is not None and any(one.place == RESTART for one in model.transitions)
         self._names = model.counter_names if model else ()
         self._amounts = Evaluator([term.amount for term in self.terms])
         heads = _heads(self.columns, np.nan_to_num(np.abs(self._amounts(states))).max(1))
         self.named, self.heads = len(heads), np.zeros((len(goals), len(heads)))
         for number, head in enumerate(heads):
             self.heads[list(head), number] = 1.0
+        read = np.array([members(term.condition.counters, len(states)) for term in self.terms])
+        reads = self.heads.T @ read.reshape(-1, len(states)) > 0
+        self.upstream = upstream(engine, reads)
+        self.fed = (self.upstream & ~reads).any(1)
         self.changes = _typical_changes(model, states) if model else np.zeros((0, len(states)))
         gates = [gate_of(term.condition, model.box) for term in self.terms] if model else []
         self.circuit = Circuit(gates, heads, _PLANES[model is not None] * unnamed, typical, self.changes)
@@ -101,12 +113,6 @@ class Terms:
         return textwrap.shorten(
             text_of(term.condition, self._names, as_condition=True), 120, placeholder=" ..."
         )
-
-    def reads(self) -> Bools:
-        """`[head, counter]`: the counters that the conditions of each named head read."""
-        size = self.changes.shape[1]
-        own = np.array([members(term.condition.counters, size) for term in self.terms]).reshape(-1, size)
-        return self.heads.T @ own > 0
 
     def census(self, inputs: Tensor, weights: Tensor, times: Tensor) -> Census:
         """Count the states `inputs` `[particle, input]`, which stand for `weights` segments and `times`."""
@@ -136,34 +142,23 @@ class Terms:
             shortfall=-(parts * soft.atoms).sum(1) / circuit.sharpness,
         )
 
-    def shares(self, census: Census, totals: Floats) -> tuple[Floats, Floats]:
-        """`[column, named head]`: what each head adds to each total, and its bound, as shares of the total.
-
-        The `totals` `[column]` are per unit time. The bounds of one that has not been seen are infinite.
-        """
-        real, bounds = (
-            (self.columns * (part / census.time).cpu().numpy()) @ self.heads
-            for part in (census.amounts, census.bounds)
-        )
-        sizes = np.maximum(np.abs(totals), real.sum(1))[:, None]
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(real / sizes), np.where(bounds > 0, bounds / sizes, 0.0)
-
     def sharpen(self, census: Census, open_heads: Tensor) -> None:
         """Move the sharpness of each atom in the `open_heads` towards where `_REAL` of the head is real.
 
-        Where an atom fails, its soft cost falls by up to a factor of e with each unit of sharpness. So
-        Newton's step is the logarithm of the odds that it fails, over the odds that are wanted.
+        Where an atom fails, the logarithm of its soft cost falls by its gap with each unit of sharpness. So
+        Newton's step is the logarithm of the odds that it fails over the odds that are wanted, over that gap.
         """
         circuit, owners = self.circuit, self.circuit.owners
         parts = (census.holding + census.failing) / census.soft[owners]
         together = torch.zeros_like(census.soft).index_add_(0, owners, parts).clamp(min=1)
         wanted = (_REAL ** (-1 / together) - 1)[owners]
         steps = (census.failing.clamp(min=0) / census.holding / wanted).log().nan_to_num(0.0)
+        steps /= (2 * census.shortfall / census.failing).nan_to_num(1.0).clamp(_SOFTER, 1)
         room = (census.shortfall / (census.holding + census.failing)).nan_to_num(0.0).clamp(_SOFTER / 2, 1)
         steps = steps.clamp(-_SOFTER * circuit.sharpness, _SHARPER * room * circuit.sharpness)
+        cautious = (_SOFTER / 2 * circuit.sharpness).clamp(min=_CAUTIOUS)
         circuit.reached |= open_heads & (census.hard >= _REACHED * census.soft)
-        steps = torch.where((circuit.reached | (census.hard > 0))[owners], steps.clamp(max=_CAUTIOUS), steps)
+        steps = torch.where((circuit.reached | (census.hard > 0))[owners], steps.minimum(cautious), steps)
         circuit.sharpness += steps * (parts / _FAINT).clamp(max=1) * open_heads[owners]
         circuit.sharpness.clamp_(0.5, -LOWEST)
         circuit.settle()
@@ -175,7 +170,7 @@ _HELD = math.log(1e-100)
 def _rare_terms(
     engine: Engine, model: Model, states: Floats
 ) -> tuple[dict[Term, list[int]], bool, list[int]]:
-    """The terms that are rare in `states`, with their columns; whether there is more; and the `empty` columns."""
+    """The terms that are rare in `states`, with their columns; whether there is more; and `empty`."""
     sought = Goals.of(engine).sought
     whole = without_parameters([engine.columns.expressions[column] for column in sought])
     opened = substitute(whole, {ex.output(column): ex.ONE for column in range(len(model.choices))})

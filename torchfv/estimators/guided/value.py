@@ -13,7 +13,6 @@ says cheaply by what factor each move would raise it. With a horizon, the coeffi
 from __future__ import annotations
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -25,19 +24,14 @@ from torchfv.engine.score import LoadFunction, call_load
 from torchfv.errors import InputError
 from torchfv.estimators.guided.terms import Terms
 
-
-def K(name, default):
-    return type(default)(os.environ.get(name, default))
-
-
 _KNOTS = (0.0, 0.22, 0.44, 0.64, 0.81, 0.93, 1.0)
 """Shares of the horizon. The value changes fastest when little time is left."""
-_PIECES, _FEWEST_PIECES, _MOST_PIECES = 96, K("FP", 4), K("MP", 8)
+_PIECES, _FEWEST_PIECES, _MOST_PIECES = 96, 4, 8
 """In all heads together, and in each."""
 _LEAST_GAIN, _MOST_GAIN = 1e-4, 80.0
 """A move that lowers the value by more is as good as never drawn; the second is a logarithm in float32."""
 BASE = -3.0
-"""The logarithm of the constant. Prices give a head a mean of about 1, so no state counts as quite hopeless."""
+"""The logarithm of the constant. Prices give the heads a mean of about 1, so no state is quite hopeless."""
 
 
 class Look(NamedTuple):
@@ -75,7 +69,8 @@ class Value(nn.Module):
     anchors: Tensor
     """`[head]`: the value of s at which a slope has no effect. It follows the mean as sharpness grows."""
     prices: Tensor
-    """`[head]`, as logarithms."""
+    tariffs: Tensor
+    """As logarithms: `[head]` those in force, and `[learning or estimating, head]` those to choose from."""
     planes: Tensor
     plane_shares: Tensor
     """How many planes have been placed, and `[plane]` their shares of the cost that no term names."""
@@ -92,6 +87,8 @@ class Value(nn.Module):
         super().__init__()
         self.terms, self.circuit, self.score, self.own = terms, terms.circuit, score, own
         heads, device = len(free), typical.device
+        if own is not None:
+            own.to(device)
         pieces = int(np.clip(_PIECES // heads, _FEWEST_PIECES, _MOST_PIECES))
         self.centre, self._knots = typical.mean(0), torch.tensor(_KNOTS, device=device) if timed else None
         changes = np.pad(terms.changes, ((0, 0), (0, free.shape[1] + 1 - terms.changes.shape[1])))
@@ -101,10 +98,11 @@ class Value(nn.Module):
         """`[move, input]`, with a last row and column of zeros that the padding points to."""
         shape = heads, pieces + 1, len(_KNOTS) if timed else 1, 2 + inputs.shape[1]
         self.coefficients = nn.Parameter(torch.zeros(shape, device=device), requires_grad=False)
-        """`[head, piece, knot, feature]`: b, the slope, and then a. The last piece is the soft cost itself."""
+        """`[head, piece, knot, feature]`: b, the slope, and then a. The last piece is the soft cost."""
         self.coefficients[..., 1] = torch.linspace(0, 1, pieces + 1)[:, None]
         self.register_buffer("anchors", typical.new_zeros(heads))
         self.register_buffer("prices", typical.new_zeros(heads))
+        self.register_buffer("tariffs", typical.new_zeros(2, heads))
         self.register_buffer("planes", torch.tensor(0))
         self.register_buffer("plane_shares", torch.zeros_like(self.circuit.levels))
 
@@ -130,7 +128,7 @@ class Value(nn.Module):
         return nn.functional.pad(priced, (0, 0, 0, 1), value=BASE).logsumexp(0)
 
     def shares(self, pieces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The logarithm of the value, each piece's share of the value, and each head's excess over its cap."""
+        """The logarithm of the value, each piece's share of it, and each head's excess over its cap."""
         top = pieces.amax(1, keepdim=True)
         parts = (pieces - top).clamp_(min=-_MOST_GAIN / 2).exp_()  # The clamp spares exp its slow path.
         sums = parts.sum(1, keepdim=True)
@@ -149,7 +147,7 @@ class Value(nn.Module):
         soft = self.circuit.heads(one)[: self.used].float()
         pieces = self(self.features(inputs, soft), hats)
         (logs, shares, _), gains = self.shares(pieces), None
-        if len(self.terms.changes):
+        if self.terms.network:
             gains = self._gains(pieces, shares, logs, self.circuit.rises(one, inputs).float(), hats)
         return Look(inputs, soft, (logs + self.correction(inputs)).double(), gains)
 
@@ -198,7 +196,7 @@ class Value(nn.Module):
         )
         inputs, own = self._inputs[: self.used], self._moves[: self.used]
         caps = self.prices[: self.used, None].float() - logs
-        # Where a move leaves the soft cost alone, its factors are the same in all states: a product sums them.
+        # A move that leaves the soft cost alone has the same factors in all states, so a product sums them.
         steps = self._changes[own[..., None], inputs[:, None]] @ used[..., 2:].flatten(1, 2).mT
         paired = torch.zeros(len(used), len(self._changes), dtype=torch.bool, device=logs.device)
         paired[owners, moves] = True

@@ -132,7 +132,7 @@ class _Run:
         if guidance and guidance.explores:
             findings = solve(engine, runtime, settled.chains)
         else:
-            findings = explore(engine, runtime, settled.chains, guidance and guidance.function)
+            findings = explore(engine, runtime, settled.chains, guidance.function if guidance else None)
         if findings is None:
             self.unsolved = True
             return

@@ -16,7 +16,7 @@ from torchfv.estimators.guided.particles import POINTS
 class Hits:
     span: float
     weights: Floats
-    """`[replica, point]`: the weight that first met the target in each of `POINTS` equal parts of the span."""
+    """`[replica, point]`: the weight that first met the target in each of `POINTS` parts of the span."""
     paths: float
     """The weight that set out in each replica."""
 

@@ -34,7 +34,7 @@ _LOOK_EVERY = 8
 
 
 class _Moment(NamedTuple):
-    """After a step: the states and clocks of the paths under way, and the numbers, clocks and states of hits."""
+    """After a step: the states and clocks of running paths, and the numbers, clocks and states of hits."""
 
     states: Floats
     clocks: Floats

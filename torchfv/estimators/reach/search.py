@@ -26,6 +26,7 @@ from torchfv.estimators.reach.hits import Hits
 from torchfv.estimators.reach.passage import Passage
 from torchfv.estimators.reach.paths import PathRounds, Paths
 from torchfv.estimators.rounds import run_rounds
+from torchfv.estimators.structure import moves
 from torchfv.estimators.verdict import Verdict, spent_budget
 from torchfv.results import Interval
 from torchfv.runtime import BudgetSpent, Runtime
@@ -33,6 +34,8 @@ from torchfv.runtime import BudgetSpent, Runtime
 _SAVED, _ROUNDS = "target", "reach"
 _PROBE_PATHS, _PROBE_STEPS = 256, 512
 """Most systems have settled after this many steps, and the mean clock of so many paths is known to 6%."""
+_PROBE_MOVES = 8
+"""A network takes those steps for each so many of its moves, and up to so many times."""
 _LONGER = 4.0
 """The factor by which the simulated span grows while the system has not settled. A horizon of fewer spans
 than this is quicker to simulate than to extrapolate to."""
@@ -87,7 +90,10 @@ class Search:
             found = self._mean_time() if horizon is None else self._probability(horizon)
             return replace(found, terms=self._stages.get("terms", {}))
         except BudgetSpent:
-            cut = f"The run stopped before it had an interval for target {self.name!r}, so its value is unknown, and any rough one may be orders of magnitude off."
+            cut = (
+                f"The run stopped before it had an interval for target {self.name!r}, so its value is "
+                "unknown, and any rough one may be orders of magnitude off."
+            )
             return Answer(self._rough, [f"{cut} Raise {spent_budget(self.runtime)}."])
         finally:
             self.runtime.forget(_SAVED)
@@ -170,7 +176,8 @@ class Search:
         if "probe" not in self._stages:
             self._stages["events"] = self.runtime.events
             paths = Paths(self._engine, self.passage, self.runtime, span)
-            self._save("probe", list(paths.probe(_PROBE_PATHS, _PROBE_STEPS)))
+            steps = _PROBE_STEPS * int(np.clip(moves(self._engine) // _PROBE_MOVES, 1, _PROBE_MOVES))
+            self._save("probe", list(paths.probe(_PROBE_PATHS, steps)))
         return tuple(self._stages["probe"])
 
     def _wait(self, rate: float, rel_error: float) -> _Wait:

@@ -1,0 +1,87 @@
+"""What a census says of each head: whether it still matters, what it is worth, and what it leaves unknown."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchfv.arrays import Floats
+from torchfv.estimators.goals import Goals
+from torchfv.estimators.guided.terms import Census
+from torchfv.estimators.guided.value import Value
+from torchfv.model.terms import Term
+
+_ESTIMATED = 0.01
+"""A head counts as estimated once this share of its soft cost is real. Otherwise it only has its bound."""
+_NEGLIGIBLE = 0.1
+"""The share of `rel_error` that all the bounds together may take."""
+_ATTENTION, _LEAST_SHARE, _UNPROVEN = 0.7, 1e-3, 0.1
+"""A head is worth this power of its share of a goal, so that a small one has particles enough to learn from.
+The share is taken as at least the second, or for a plane the third: its cost may hardly have been seen."""
+_SUSPECT, _DEEPER = 0.3, 1e6
+"""A head that counters upstream bear on may have a cause that the particles have not found, and its bound is
+then too low. So while learning it has at least this share, and is followed until it is so much smaller."""
+_SECONDARY, _BOUNDED = 0.03, 0.05
+"""What a blocking probability that is not required counts for, and what a bound does."""
+
+
+@dataclass(frozen=True)
+class Accounts:
+    """The heads of a `value` in a `census`, beside the `totals` `[column]` per unit time that are known."""
+
+    value: Value
+    goals: Goals
+    census: Census
+    totals: Floats
+
+    def open(self, rel_error: float) -> Tensor:
+        """`[head]`: whether it is in use, and its bound is too high to ignore."""
+        census, bounds, named = self.census, self._shares[1], self.value.terms.named
+        sizes = (self._says[:, None] * bounds).max(0, initial=0) * np.where(self.value.terms.fed, _DEEPER, 1)
+        soft, hard = census.soft[named : self.value.used], census.hard[named : self.value.used]
+        planes = soft > _NEGLIGIBLE * rel_error * hard.sum()
+        both = torch.cat([planes.new_tensor(sizes * named > _NEGLIGIBLE * rel_error), planes])
+        return nn.functional.pad(both, (0, len(census.soft) - len(both)))
+
+    def worths(self) -> Tensor:
+        """`[learning or estimating, head in use]`: the logarithm of its due part in the mean value."""
+        real, bounds = self._shares
+        named = (self._says @ np.minimum(real + _BOUNDED * bounds, 1.0)).clip(_LEAST_SHARE, 1)
+        both = self.census.soft.new_tensor(
+            np.array([np.maximum(named, _SUSPECT * self.value.terms.fed), named])
+        )
+        shares = torch.cat([both, self.value.plane_shares.clamp(min=_UNPROVEN).expand(2, -1)], 1)
+        return _ATTENTION * shares[:, : self.value.used].log()
+
+    def unknown(self) -> tuple[Floats, Term | None]:
+        """`[column]`: the bounds of the heads that are not estimated, as shares; and their loosest term."""
+        census, terms = self.census, self.value.terms
+        vague = (census.hard < _ESTIMATED * census.soft)[: terms.named].cpu().numpy()
+        bounds = np.where(vague, self._shares[1], 0.0)
+        if not bounds[self.goals.leading].any():
+            return bounds.sum(1), None
+        own = terms.heads[:, bounds[self.goals.leading].max(0).argmax()]
+        return bounds.sum(1), terms.terms[int((own * census.bounds.cpu().numpy()).argmax())]
+
+    @cached_property
+    def _shares(self) -> tuple[Floats, Floats]:
+        """`[column, named head]`: what each head adds to each total, and its bound, as shares of the total.
+
+        The bounds of a total that has not been seen are infinite.
+        """
+        census, terms = self.census, self.value.terms
+        real, bounds = (
+            (terms.columns * (part / census.time).cpu().numpy()) @ terms.heads
+            for part in (census.amounts, census.bounds)
+        )
+        sizes = np.maximum(np.abs(self.totals), real.sum(1))[:, None]
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(real / sizes), np.where(bounds > 0, bounds / sizes, 0.0)
+
+    @property
+    def _says(self) -> Floats:
+        return np.where(np.isin(np.arange(len(self.totals)), self.goals.leading), 1.0, _SECONDARY)
