@@ -100,7 +100,7 @@ def test_every_particle_carries_its_own_score(walker):
     score = Score(np.array([1.0, 0.4, 0]), (), np.eye(3))
     start = [3, 3, 3]
     height = float(score(np.array(start, float)[:, None])[0])
-    band = Band(score, height - 5, height + 5, edge=10.0)
+    band = Band(score, height - 1.5, height + 1.5, edge=10.0)
     (trace,) = excursions(loss_network(30, [1, 1, 1], [1, 1, 1], [1] * 3), walker, band, start, replicas=1)
     for particles in (trace.visits, trace.exits):
         assert len(particles) and particles.scores == pytest.approx(score(particles.states))

@@ -37,7 +37,7 @@ def test_a_common_cost_does_not_hide_a_rare_one():
         {"x": 0}, events, {"room": {"usage": {"x": 1}, "capacity": 50}}, holding_costs={"x": 1}
     )
     found = torchfv.estimate(network, estimator="mc", max_events=2e7)
-    assert not found.converged and "Exploration puts the cost above" in found.warnings[0]
+    assert not found.converged and "exploration puts it above" in found.warnings[0]
 
 
 class RareFine:

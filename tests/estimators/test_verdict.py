@@ -36,7 +36,7 @@ def test_one_stray_replica_overrules_a_narrow_interval():
 
 def test_a_figure_short_of_the_scouts_gets_no_interval():
     found = verdict(EVEN, least=3e-9)
-    assert not found.converged and "Exploration puts the cost above 3e-09" in found.doubts[0]
+    assert not found.converged and "exploration puts it above 3e-09" in found.doubts[0]
     assert math.isnan(found.intervals[0].high) and math.isnan(found.intervals[1].high)
 
 

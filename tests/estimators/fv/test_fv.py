@@ -103,7 +103,7 @@ def test_an_unseen_event_is_no_estimate():
 
 def test_a_dear_event_out_of_reach_prevents_convergence():
     result = estimate(two_queues(30, price=1e20), max_events=1.5e7)
-    assert not result.converged and any("Exploration puts" in warning for warning in result.warnings)
+    assert not result.converged and any("exploration puts" in warning for warning in result.warnings)
 
 
 def test_a_failure_that_is_never_drawn_prevents_convergence():
