@@ -29,14 +29,20 @@ def influences(engine: Engine, columns: list[int]) -> list[int]:
     return found
 
 
-def upstream(engine: Engine, read: Bools) -> Bools:
-    """`[row, counter]`: the counters that are `read` in each row, and all that can affect those."""
+def upstream(engine: Engine, read: Bools, enough: int) -> Bools:
+    """`[row, counter]`: the counters that are `read` in each row, and those that can affect them.
+
+    The nearest come first, and a row that has `enough` gets no more.
+    """
     if not isinstance(engine.system, Network):
         return np.ones_like(read)
     model = engine.system.model
     model = replace(model, transitions=tuple(one for one in model.transitions if one.place != RESTART))
     direct = csr_array(model.influences(_policy_reads(engine)), dtype=float)
-    while not np.array_equal(wider := read | (read @ direct > 0), read):
+    read = read | (read @ direct > 0)
+    while not np.array_equal(
+        wider := read | (read @ direct > 0) & (read.sum(1, keepdims=True) < enough), read
+    ):
         read = wider
     return read
 

@@ -22,9 +22,9 @@ _NEGLIGIBLE = 0.1
 _ATTENTION, _LEAST_SHARE, _UNPROVEN = 0.7, 1e-3, 0.1
 """A head is worth this power of its share of a goal, so that a small one has particles enough to learn from.
 The share is taken as at least the second, or for a plane the third: its cost may hardly have been seen."""
-_SUSPECT, _DEEPER = 0.3, 1e6
+_SUSPECT, _DEEPER = 4.0, 1e6
 """A head that counters upstream bear on may have a cause that the particles have not found, and its bound is
-then too low. So while learning it has at least this share, and is followed until it is so much smaller."""
+then too low. So in learning such heads are worth this much together, and are followed so much deeper."""
 _SECONDARY, _BOUNDED = 0.03, 0.05
 """What a blocking probability that is not required counts for, and what a bound does."""
 
@@ -38,10 +38,12 @@ class Accounts:
     census: Census
     totals: Floats
 
-    def open(self, rel_error: float) -> Tensor:
-        """`[head]`: whether it is in use, and its bound is too high to ignore."""
+    def open(self, rel_error: float, wary: bool) -> Tensor:
+        """`[head]`: whether it is in use, and its bound is too high to ignore, or if `wary` to trust."""
         census, bounds, named = self.census, self._shares[1], self.value.terms.named
-        sizes = (self._says[:, None] * bounds).max(0, initial=0) * np.where(self.value.terms.fed, _DEEPER, 1)
+        sizes = (self._says[:, None] * bounds).max(0, initial=0) * np.where(
+            self.value.terms.fed & wary, _DEEPER, 1
+        )
         soft, hard = census.soft[named : self.value.used], census.hard[named : self.value.used]
         planes = soft > _NEGLIGIBLE * rel_error * hard.sum()
         both = torch.cat([planes.new_tensor(sizes * named > _NEGLIGIBLE * rel_error), planes])
@@ -51,11 +53,13 @@ class Accounts:
         """`[learning or estimating, head in use]`: the logarithm of its due part in the mean value."""
         real, bounds = self._shares
         named = (self._says @ np.minimum(real + _BOUNDED * bounds, 1.0)).clip(_LEAST_SHARE, 1)
-        both = self.census.soft.new_tensor(
-            np.array([np.maximum(named, _SUSPECT * self.value.terms.fed), named])
+        planes = self.value.plane_shares.clamp(min=_UNPROVEN)
+        worths = _ATTENTION * torch.cat([planes.new_tensor(named), planes])[: self.value.used].log()
+        fed = self.value.terms.fed
+        suspect = nn.functional.pad(
+            planes.new_tensor(fed * _SUSPECT / max(fed.sum(), 2 * _SUSPECT)), (0, len(worths) - len(fed))
         )
-        shares = torch.cat([both, self.value.plane_shares.clamp(min=_UNPROVEN).expand(2, -1)], 1)
-        return _ATTENTION * shares[:, : self.value.used].log()
+        return torch.stack([worths.maximum(suspect.log()), worths])
 
     def unknown(self) -> tuple[Floats, Term | None]:
         """`[column]`: the bounds of the heads that are not estimated, as shares; and their loosest term."""

@@ -65,11 +65,13 @@ class Lessons:
     def first(cls, columns: int, window: int, timed: bool, network: bool) -> Lessons:
         """A simulator starts with single steps, since nothing says how steep they are."""
         longest = int(np.clip(window // (_TURNS_A_PATH if timed else _TURNS_A_WINDOW), 1, _MOST_STEPS))
-        return cls(np.zeros(columns), np.zeros(columns), longest, longest if network else 1)
+        steps = longest if network else 1
+        return cls(np.zeros(columns), np.zeros(columns), longest, steps, pace=steps)
 
-    @property
-    def next_turns(self) -> range:
-        return range(self.turns, self.turns + int(np.clip(self.span / 2, _FEWEST_TURNS, _MOST_TURNS)))
+    def next_turns(self, path: int) -> range:
+        """A round is half of the way to the cost, or a quarter of a `path` to a horizon."""
+        count = np.clip(max(self.span / 2, path / 4), _FEWEST_TURNS, _MOST_TURNS)
+        return range(self.turns, self.turns + int(count))
 
     @property
     def climb(self) -> float:
@@ -88,8 +90,8 @@ class Lessons:
         latest = self.history[-max(_STEADY, len(self.history) // 2) :]
         return bool((3 * np.std(latest, ddof=1) / rel_error) ** 2 < _PAYING * self.rounds)
 
-    def measure(self, value: Value, turns: Sequence[Turn], required: list[int]) -> None:
-        """Bring the sizes up to date, given the `required` columns. Each moves part of the way."""
+    def measure(self, value: Value, turns: Sequence[Turn], required: list[int], pace: float | None) -> None:
+        """Bring the sizes up to date, given the `required` columns and perhaps the `pace`."""
 
         def gathered(part: Callable[[Turn], Tensor]) -> Floats:
             return torch.cat([part(turn).flatten() for turn in turns]).double().cpu().numpy()
@@ -103,7 +105,8 @@ class Lessons:
             says = np.sum([part / part.sum() for part in costs], axis=0)
             age = _quantile(gathered(lambda turn: turn.before.ages), 0.8, says)
             self.span = max((self.span + age) / 2, _FEWEST_TURNS)
-        self.pace = max(float(np.average(gathered(lambda turn: turn.moved.counts), weights=weights)), 1.0)
+        pace = pace or float(np.average(gathered(lambda turn: turn.moved.counts), weights=weights))
+        self.pace = max(pace, 1.0)
         if value.terms.network:
             self.leeway = float(np.clip(self.leeway + math.log(self.steps / 3 / self.pace), 0, _MOST_LEEWAY))
             self.leeway *= self.steps > 8  # A short segment is cut to one step by a single steep move.

@@ -46,7 +46,7 @@ class Population:
     clocks: Tensor
     """The share of the horizon that has passed."""
     ages: Tensor
-    """The segments since it started, or since its ancestors were typical."""
+    """The segments since its ancestors were typical."""
     exploring: Tensor
     """Whether it was kept for the sake of its cells, and not of its value."""
     marks: Tensor
@@ -171,6 +171,8 @@ def advance(
             after = _renormalised(after)
         else:
             after = _flow(after, moved, rules.horizon, engine.initial, harvest.hits)
+        heavy = after.weights >= _HEAVY * after.weights.mean(1, keepdim=True)
+        after = replace(after, ages=after.ages * ~heavy)
         ends = value.look(after.states.flatten(0, 1), after.clocks.flatten())
         parents, weights, exploring = select(after.weights, ends, rules.cells, rules.exploring, size, rng)
         if turn in keep:
@@ -223,11 +225,11 @@ def _renormalised(after: Population) -> Population:
     """Take the noise in a replica's total weight out of its heavy particles, which it came from.
 
     Dividing all weights by the total would pass that noise on to the rare particles, turn after turn, and
-    make the estimate too high.
+    make the estimate too high. With a horizon even this would, since the heaviest are about to leave.
     """
     weights, total = after.weights, after.weights.sum(1, keepdim=True)
-    weights = weights * total ** -(weights * total / weights.square().sum(1, keepdim=True)).clamp(max=2)
-    return replace(after, weights=weights, ages=after.ages * (weights < _HEAVY / weights.shape[1]))
+    parts = (weights * total / weights.square().sum(1, keepdim=True)).clamp(max=2)
+    return replace(after, weights=weights * total**-parts)
 
 
 def _flow(after: Population, moved: Moved, horizon: float, initial: Floats, hits: Floats) -> Population:

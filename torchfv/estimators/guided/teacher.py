@@ -49,6 +49,8 @@ _FORGETTING = 1.5
 _AVERAGING, _MOST_KEPT = 8, 0.5
 """After so many steady rounds a fit would be ignored, but at most this share of the old value is kept. That
 takes out much of a single round's noise."""
+_WARY_ROUNDS = 6
+"""For so many rounds learning waits for heads that seem negligible, but may have an unnamed cause."""
 _MOST_NUMBERS = 2**24
 """Kept of a round's turns, each in a few copies: some 400 MB."""
 
@@ -97,7 +99,11 @@ class Teacher:
     def teach(self, rel_error: float) -> list[Harvest]:
         """One round of learning."""
         lessons, value, terms, rng = self.lessons, self.value, self.terms, self.runtime.rng
-        turns, planes, before = lessons.next_turns, value.used, value.coefficients.clone()
+        turns, planes, before = (
+            lessons.next_turns(self.warm_up * self.timed),
+            value.used,
+            value.coefficients.clone(),
+        )
         keep = turns[-self.most_kept(self.population) :]
         teams = self.population.split(_TEAMS)
         self.population, harvests = self.run(teams, self.rules(learning=True), turns, keep)
@@ -111,9 +117,11 @@ class Teacher:
 
         some = self.poll(kept)
         census = terms.census(*some[:3])
-        open_heads = self.accounts(census, lessons.totals).open(rel_error)
-        terms.sharpen(census, open_heads)
-        learned = bool(terms.circuit.reached[open_heads].all()) and planes == value.used
+        accounts = self.accounts(census, lessons.totals)
+        terms.sharpen(census, accounts.open(rel_error, wary=True))
+        awaited = accounts.open(rel_error, wary=lessons.seen < _WARY_ROUNDS)
+        learned = bool(terms.circuit.reached[awaited].all()) and planes == value.used
+        learned &= not self.timed or lessons.turns >= self.warm_up
         lessons.close_round(learned, self.goals.leading)
 
         sharper = terms.census(*some[:3])
@@ -157,8 +165,11 @@ class Teacher:
 
     @property
     def warm_up(self) -> int:
-        """The turns in which a population forgets how it started. Typical states take part of a window."""
-        mixing = 0 if self.timed else self.window / self.lessons.pace / 8
+        """The turns in which a population forgets how it started.
+
+        Typical particles take part of a window, or a little more than a path.
+        """
+        mixing = self.window / self.lessons.pace * (1.2 if self.timed else 1 / 8)
         return math.ceil(_FORGETTING * self.lessons.span + mixing)
 
     def replicas(self, count: int, marks: int) -> Population:
@@ -203,7 +214,9 @@ class Teacher:
             totals[TIME], totals[COST] = turns * _TEAMS, sum(harvest.hits.sum() for harvest in harvests)
         lessons.totals = np.where(totals != 0, totals / (totals[TIME] or 1.0), lessons.totals)
         lessons.accrued = lessons.accrued + totals
-        lessons.measure(self.value, kept, self.goals.required)
+        # With a horizon a weight of 1 sets out in each turn, so the whole weight is the turns of a path.
+        path = float(self.population.weights.sum()) / _TEAMS
+        lessons.measure(self.value, kept, self.goals.required, self.window / path if self.timed else None)
         if lessons.rarest:
             last = kept[-1]
             parts = last.before.states.flatten(0, 1).T, last.before.weights.flatten(), last.starts.logs.exp()

@@ -26,6 +26,8 @@ from torchfv.policies.accept_all import AcceptAll
 
 MOST_HEADS = 48
 """Further terms share these. Each head adds to the cost of every segment, and takes particles to learn."""
+_MOST_SLOPES = 512
+"""Counters upstream in all heads together. With more, scoring takes far longer than a segment."""
 _PLANES = {True: 4, False: 13}
 """Heads for a cost that no term names, in a network and in a simulator, which has no others."""
 _COMMON = 0.05
@@ -80,7 +82,7 @@ class Terms:
         named: how many of its heads have terms. The others are planes, for whatever no term names.
         columns: `[column, term]`, which totals each term is a part of.
         empty: the columns that have no term at all, since no state within the bounds adds to them.
-        upstream: `[named head, counter]`, what its conditions read, and all that bears on that.
+        upstream: `[named head, counter]`, what its conditions read, and what bears on that.
         fed: `[named head]`, whether that is more than they read.
         changes: `[move, counter]`, what each move typically does.
     """
@@ -102,7 +104,7 @@ class Terms:
             self.heads[list(head), number] = 1.0
         read = np.array([members(term.condition.counters, len(states)) for term in self.terms])
         reads = self.heads.T @ read.reshape(-1, len(states)) > 0
-        self.upstream = upstream(engine, reads)
+        self.upstream = upstream(engine, reads, _MOST_SLOPES // max(self.named, 1))
         self.fed = (self.upstream & ~reads).any(1)
         self.changes = _typical_changes(model, states) if model else np.zeros((0, len(states)))
         gates = [gate_of(term.condition, model.box) for term in self.terms] if model else []

@@ -24,8 +24,9 @@ RESTARTS = (1, 2)
 _BEYOND = 1 / (math.e - 1)
 """If a small hazard only rises or only falls, the truth lies between the two answers, or at most this share
 of their gap beyond the second. The worst case is a step at the horizon."""
-_AGREEMENT = 1.5
-"""Two estimates agree within this many of their joint half-widths: three standard errors."""
+_AGREEMENT = 2.0
+"""Two estimates agree within this many of their joint half-widths: four standard errors, since a false alarm
+costs a span that is four times as long."""
 
 
 def extrapolated(seen: Hits, waits: Sequence[Interval], horizon: float) -> Floats | None:

@@ -27,6 +27,8 @@ _FIRST_PATHS, _BATCH = 4096, 2**14
 """Fewer paths would make a step no quicker, and more at once would leave the cache."""
 _MOST_GROWTH, _ROUND_EVENTS = 8.0, 5e7
 """A small round says little about a far larger one, and a round is lost when the time runs out."""
+_EARLIEST, _ALIKE = 32, 0.1
+"""A system may have settled after so many steps, if its means are within so many deviations of later ones."""
 _ARRIVALS = 2048
 """Hits whose states are kept, which gives the share of a term to a point or two."""
 _LOOK_EVERY = 8
@@ -43,6 +45,19 @@ class _Moment(NamedTuple):
     arrivals: Floats
 
 
+class Probe(NamedTuple):
+    """What a first few paths have shown."""
+
+    clocks: Floats
+    hits: Floats
+    """The clocks of those still under way, and of those that hit."""
+    states: Floats
+    steps: int
+    settled: float
+    settling: int
+    """A time after which the system may have settled, or zero; and the steps of a path up to then."""
+
+
 @dataclass(frozen=True)
 class Paths:
     """The way to a target up to the time `span`, on the `engine` of `passage.watched()`."""
@@ -52,18 +67,29 @@ class Paths:
     runtime: Runtime
     span: float
 
-    def probe(self, paths: int, steps: int) -> tuple[Floats, Floats, Floats, int]:
-        """Follow `paths` for up to `steps` steps.
-
-        Returns:
-            The clocks of those still under way and of those that hit, some of their states, and the steps.
-        """
+    def probe(self, paths: int, steps: int) -> Probe:
+        """Follow `paths` for up to `steps` steps."""
         hits, seen, rng = [], [self.engine.initial[:, None]], self.runtime.rng
+        means, clocks = [], []
         for moment in islice(self._follow(paths, rng), steps):
             self.runtime.check()
             hits.append(moment.times)
             seen.append(moment.states[:, rng.permutation(len(moment.clocks))[: 1 + 4 * paths // len(hits)]])
-        return moment.clocks, np.concatenate(hits), np.hstack(seen), len(hits)
+            if len(moment.clocks) > paths / 2:
+                means.append(moment.states.mean(1))
+                clocks.append(moment.clocks)
+        states, early = np.hstack(seen), _EARLIEST
+        while 2 * early <= len(means):
+            gaps = np.mean(means[early // 2 : early], 0) - np.mean(means[len(means) // 2 :], 0)
+            if (np.abs(gaps) <= _ALIKE * states.std(1)).all():
+                settled = float(np.median(clocks[early - 1])), early
+                break
+            early *= 2
+        else:
+            # If nearly all paths have ended, the rest will too, and the horizon costs no more than they do.
+            running = len(moment.clocks) > paths / 20
+            settled = float(np.quantile(moment.clocks, 0.25)) if running else 0.0, len(hits)
+        return Probe(moment.clocks, np.concatenate(hits), states, len(hits), *settled)
 
     def run(self, paths: int, seed: int) -> tuple[Floats, Floats] | None:
         """How many of `paths` first hit in each part `[replica, point]`, and the states in which a few did.

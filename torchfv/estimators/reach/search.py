@@ -24,7 +24,7 @@ from torchfv.estimators.ladder import Ladder
 from torchfv.estimators.reach.hazard import RESTARTS, extrapolated
 from torchfv.estimators.reach.hits import Hits
 from torchfv.estimators.reach.passage import Passage
-from torchfv.estimators.reach.paths import PathRounds, Paths
+from torchfv.estimators.reach.paths import PathRounds, Paths, Probe
 from torchfv.estimators.rounds import run_rounds
 from torchfv.estimators.structure import moves
 from torchfv.estimators.verdict import Verdict, spent_budget
@@ -42,6 +42,8 @@ than this is quicker to simulate than to extrapolate to."""
 _COMMON, _TYPICAL = 8, 2048
 """With so many hits among the probe's paths, plain paths answer sooner than a value could be learned. The
 second is how many of their states a value starts from."""
+_WAIT_SHARES = (1 / 2, 1 / 4)
+"""Of the wanted error, for the mean waits. The second is tried before a longer span, which costs more."""
 _ROUGHEST_SPAN = 0.2
 """The relative error of a span that adds little to the answer: enough to draw it, and to check the hazard."""
 _SEEN_CYCLES = 300
@@ -108,7 +110,7 @@ class Search:
         if trap := self.passage.search()[0]:
             return Answer(infinite, remarks=[f"{never}: no way leads there from {trap}. {advice}"])
         final = Answer(infinite, remarks=[f"{never}: the system can end in a final state. {advice}"])
-        clocks, hits, _, steps = self._probe(math.inf)
+        clocks, hits, _, steps, *_ = self._probe(math.inf)
         if len(clocks) + len(hits) < _PROBE_PATHS:
             return final
         try:
@@ -131,15 +133,12 @@ class Search:
         if self.passage.met_at_start or self.passage.search()[1]:
             sure = float(self.passage.met_at_start)
             return Answer(Interval(sure, sure, sure), curve=np.array([[0, horizon], *[[sure, sure]] * 3]))
-        clocks, _, _, steps = self._probe(horizon)
-        # If nearly all paths have ended, the rest will too, and the horizon costs no more than they do.
-        probed = (len(clocks) > _PROBE_PATHS / 20 and float(np.quantile(clocks, 0.25))) or horizon
+        probe = self._probe(horizon)
+        probed, steps = probe.settled or horizon, probe.settling
         span = self._stages.get("span", probed)
-        while _LONGER * span < horizon and (waits := self._waits(horizon, again=span > probed)):
-            hits, verdict = self._simulate(span, int(steps * span / probed), self._span_error)
-            curve = extrapolated(hits, waits, horizon) if verdict.converged else None
-            if curve is not None and (found := Interval(*curve[1:, -1].tolist())).rel_error <= self.rel_error:
-                return Answer(found, curve=curve)
+        while _LONGER * span < horizon and self._waits(horizon, _WAIT_SHARES[0]):
+            if (curve := self._extrapolated(span, int(steps * span / probed), horizon)) is not None:
+                return Answer(Interval(*curve[1:, -1].tolist()), curve=curve)
             if self.runtime.exhausted:
                 raise BudgetSpent
             self._save("span", span := span * _LONGER)
@@ -149,12 +148,24 @@ class Search:
             interval, self._named(verdict.warnings(self.runtime)), np.vstack([hits.times, hits.curve()])
         )
 
-    def _waits(self, horizon: float, again: bool) -> list[Interval] | None:
-        """The mean waits that `extrapolated` needs, or None if one is in doubt.
+    def _extrapolated(self, span: float, steps: int, horizon: float) -> Floats | None:
+        """The curve from a `span` of so many `steps`, if that bears out a constant hazard closely enough."""
+        if (stage := f"hits {span}") not in self._stages:
+            hits, verdict = self._simulate(span, steps, self._span_error)
+            if not verdict.converged:
+                return None
+            self._save(stage, vars(hits))
+        for share in _WAIT_SHARES:
+            waits = self._waits(horizon, share)
+            if not waits or (curve := extrapolated(Hits(**self._stages[stage]), waits, horizon)) is None:
+                break
+            if Interval(*curve[1:, -1].tolist()).rel_error <= self.rel_error:
+                return curve
+        return None
 
-        They get half of the wanted error, or a third when trying `again`, and the span gets a quarter.
-        """
-        error, (slow, fast) = self.rel_error / (3 if again else 2), (count / horizon for count in RESTARTS)
+    def _waits(self, horizon: float, share: float) -> list[Interval] | None:
+        """The mean waits that `extrapolated` needs, to a `share` of the wanted error; None if in doubt."""
+        error, (slow, fast) = share * self.rel_error, (count / horizon for count in RESTARTS)
         first = self._wait(slow, error)
         if first.interval.value > 0:
             self._rough = Interval(-math.expm1(-horizon / first.interval.value))
@@ -172,13 +183,13 @@ class Search:
         share = min(chance / self._rough.value, 1.0)
         return min(3 * self.rel_error, _ROUGHEST_SPAN, self.rel_error / 4 / share if share else math.inf)
 
-    def _probe(self, span: float) -> tuple[Floats, Floats, Floats, int]:
+    def _probe(self, span: float) -> Probe:
         if "probe" not in self._stages:
             self._stages["events"] = self.runtime.events
             paths = Paths(self._engine, self.passage, self.runtime, span)
             steps = _PROBE_STEPS * int(np.clip(moves(self._engine) // _PROBE_MOVES, 1, _PROBE_MOVES))
             self._save("probe", list(paths.probe(_PROBE_PATHS, steps)))
-        return tuple(self._stages["probe"])
+        return Probe(*self._stages["probe"])
 
     def _wait(self, rate: float, rel_error: float) -> _Wait:
         """The mean time between hits of the system that also restarts at `rate`."""
@@ -197,7 +208,7 @@ class Search:
 
     def _simulate(self, span: float, steps: int, rel_error: Callable[[float], float]) -> tuple[Hits, Verdict]:
         """Run paths of about so many `steps` up to `span`: plain ones if those will do, or else guided."""
-        runtime, (_, times, states, _) = self.runtime, self._stages["probe"]
+        runtime, (_, times, states, *_) = self.runtime, self._stages["probe"]
         saved, guidance = runtime.restore(_ROUNDS), self._guidance()
         if guidance is None or len(times) >= _COMMON:
             rounds = PathRounds(
