@@ -41,7 +41,7 @@ _LARGEST = 2048
 _MOST_GROWTH, _LEAST_GROWTH = 3.0, 0.25
 """Of the turns, between verdicts. A short run says little of a far longer one, and frequent looks would stop
 a run whenever its spread happened to be small."""
-_RELEARNING, _MORE_LESSONS = 5, 1.4
+_RELEARNING, _MORE_LESSONS = 6, 1.7
 """If the replicas would need this many times the turns of learning, that goes on by the second factor."""
 _PATIENCE, _UNBUDGETED = 32, 256
 """Rounds of learning with the goals in sight after which the replicas start even so; and rounds after which
@@ -176,7 +176,7 @@ class Run:
         teacher, plan = self.teacher, self.plan
         plan.rounds += 1
         lessons = teacher.lessons
-        ready = self.population or lessons.ready(self.rel_error) or lessons.seen >= _PATIENCE
+        ready = self.population or plan.stale or lessons.ready(self.rel_error) or lessons.seen >= _PATIENCE
         if lessons.rounds < plan.lessons or not (ready or self._hopeless()):
             teacher.teach(self.rel_error)
             return Round(plan.rounds, 0.0, {}, last=False)
@@ -264,7 +264,7 @@ class Run:
             growth > _MOST_GROWTH and growth * tally.turns > _RELEARNING * lessons.turns
         ):
             plan.lessons, plan.stale = math.ceil(_MORE_LESSONS * lessons.rounds), True
-            plan.due *= 2
+            self.population, plan.turns, plan.copies, plan.due = None, 0, 1, 2 * plan.due
             return True
         plan.due = math.ceil(tally.turns * (1 + np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH)))
         return growth > 0

@@ -44,11 +44,16 @@ _EXPLORING = {True: 0.3, False: 0.1}
 """The share of the particles that looks for causes that the value does not know, in learning and after."""
 _DEPTH = 1e-4
 """Particles this much lighter than the rarest goal are not kept to explore a network."""
-_FORGETTING = 1.5
-"""The logarithm of the discount over the way to the cost, and the ways that a population takes to warm up."""
-_AVERAGING, _MOST_KEPT = 8, 0.5
+_FORGETTING = 0.6
+"""The logarithm of the discount over the way to the cost. With 1.5, a long line learns too little of its far
+end, and its replicas have twice the variance."""
+_WAYS = 1.5
+"""To the cost, which a population takes to warm up."""
+_AVERAGING, _MOST_KEPT = 8, 0.6
 """After so many steady rounds a fit would be ignored, but at most this share of the old value is kept. That
 takes out much of a single round's noise."""
+_FEW = 256
+"""Typical states that show how the value stands there."""
 _WARY_ROUNDS = 6
 """For so many rounds learning waits for heads that seem negligible, but may have an unnamed cause."""
 _MOST_NUMBERS = 2**24
@@ -80,6 +85,7 @@ class Teacher:
         self._threads, self._counters = Threads(runtime.threads), influences(engine, self.goals.columns)
         states = torch.tensor(typical.T, device=runtime.device)
         inputs = with_score(states, guidance.score)
+        self._inputs = inputs[:: math.ceil(len(inputs) / _FEW)]
         self.terms = terms = Terms(engine, inputs)
         axes = [*self._counters, *range(len(typical), inputs.shape[1])]
         free = np.zeros((terms.named + len(terms.circuit.levels), inputs.shape[1]), bool)
@@ -117,7 +123,7 @@ class Teacher:
 
         some = self.poll(kept)
         census = terms.census(*some[:3])
-        accounts = self.accounts(census, lessons.totals)
+        accounts, depths = self.accounts(census, lessons.totals), value.depths(self._inputs)
         terms.sharpen(census, accounts.open(rel_error, wary=True))
         awaited = accounts.open(rel_error, wary=lessons.seen < _WARY_ROUNDS)
         learned = bool(terms.circuit.reached[awaited].all()) and planes == value.used
@@ -125,8 +131,12 @@ class Teacher:
         lessons.close_round(learned, self.goals.leading)
 
         sharper = terms.census(*some[:3])
-        value.anchors += _means(sharper) - _means(census)
+        value.follow(_means(sharper) - _means(census), depths / value.depths(self._inputs))
         value.anchors[planes:] = _means(sharper)[planes:]
+        if not self.timed:
+            # A head's mean is at most its soft cost's over 1 - discount. TD would take many rounds to bring a
+            # flat piece back down to that, and meanwhile the particles would have no guide.
+            value.hold_down(self._inputs, _means(sharper) - math.log1p(-discount))
         self._price(sharper, some)
         return harvests
 
@@ -170,7 +180,7 @@ class Teacher:
         Typical particles take part of a window, or a little more than a path.
         """
         mixing = self.window / self.lessons.pace * (1.2 if self.timed else 1 / 8)
-        return math.ceil(_FORGETTING * self.lessons.span + mixing)
+        return math.ceil(_WAYS * self.lessons.span + mixing)
 
     def replicas(self, count: int, marks: int) -> Population:
         """So many independent draws of a quarter of a team from the population, with room for `marks`."""
@@ -225,7 +235,8 @@ class Teacher:
 
     def _price(self, census: Census, some: Poll) -> None:
         """Dividing by a head's own mean keeps one that is overrated from taking the others' particles."""
-        heads = self.value.heads(some.inputs, some.clocks) + (some.weights / some.weights.sum()).log()
+        heads = self.value.pieces(some.inputs, some.clocks).logsumexp(1).clamp_(max=0)
+        heads = heads + (some.weights / some.weights.sum()).log()
         worths = self.accounts(census, self.lessons.totals).worths()
         self.value.tariffs[:, : self.value.used] = worths - heads.logsumexp(1)
 

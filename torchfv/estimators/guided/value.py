@@ -151,10 +151,30 @@ class Value(nn.Module):
             gains = self._gains(pieces, shares, logs, self.circuit.rises(one, inputs).float(), hats)
         return Look(inputs, soft, (logs + self.correction(inputs)).double(), gains)
 
-    def heads(self, inputs: Tensor, clocks: Tensor) -> Tensor:
-        """`[head, particle]`, as logarithms."""
+    def pieces(self, inputs: Tensor, clocks: Tensor) -> Tensor:
+        """`[head, piece, particle]`, as logarithms."""
         soft = self.circuit.heads(self.circuit(inputs))[: self.used].float()
-        return self(self.features(inputs, soft), self.hats(clocks)).logsumexp(1).clamp_(max=0)
+        return self(self.features(inputs, soft), self.hats(clocks))
+
+    def depths(self, typical: Tensor) -> Tensor:
+        """`[head]`: the mean logarithm of its soft cost in the `typical` inputs."""
+        return self.circuit.heads(self.circuit(typical)).mean(1).clamp_(max=-1)
+
+    def follow(self, changes: Tensor, flattenings: Tensor) -> None:
+        """Follow soft costs whose log means had `changes` `[head]`, and whose depths shrank by factors.
+
+        A value that is too low soon recovers, and one that is too high does not. So the pieces fall with a
+        soft cost that was sharpened, and stay as they are under one that was softened.
+        """
+        steeper = self.coefficients[:, :-1, :, 1] * (flattenings - 1).relu().float()[:, None, None]
+        self.coefficients[:, :-1, :, 1] += steeper
+        self.coefficients[:, :-1, :, 0] += steeper * self.anchors.float()[:, None, None]
+        self.anchors += changes * (flattenings <= 1)
+
+    def hold_down(self, typical: Tensor, ceilings: Tensor) -> None:
+        """Lower each piece whose median in the `typical` inputs is above its head's ceiling `[head]`."""
+        medians = self.pieces(typical, typical.new_zeros(len(typical)))[:, :-1].median(2).values
+        self.coefficients[: self.used, :-1, :, 0] -= (medians - ceilings[: self.used, None]).relu()[..., None]
 
     def lures(self, states: Tensor, clocks: Tensor) -> tuple[Tensor, Tensor]:
         """For `Segment.lures`: the constant, the pieces, and the priced soft cost."""
