@@ -25,10 +25,10 @@ from torchfv.engine.threads import Threads
 from torchfv.estimators.guided.particles import Turn
 from torchfv.estimators.guided.value import BASE, Value, by_knots
 
-_TRACE, _SWEEPS = 0.97, 3
+_TRACE, _SWEEPS = 0.92, 3
 """Lambda, and the Newton steps in a round. Selection takes the states off their own law, so TD can diverge:
 at 0.8, or with ten steps, lines of queues lose the way to their cost."""
-_RIDGE, _DAMPING, _FEW = 10.0, 1e-3, 3.0
+_RIDGE, _DAMPING, _FEW = 10.0, 3e-3, 3.0
 """A step in the slopes is held back as if by so many rows with no error, and by this share of the curvature.
 The counters rise together on the way to a cost, so more damping stalls the fit. A level has the third."""
 _ROUNDING = 1e-5

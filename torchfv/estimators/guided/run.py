@@ -41,6 +41,8 @@ _LARGEST = 2048
 _MOST_GROWTH, _LEAST_GROWTH = 3.0, 0.25
 """Of the turns, between verdicts. A short run says little of a far longer one, and frequent looks would stop
 a run whenever its spread happened to be small."""
+_CLEARLY = 0.9
+"""Between verdicts, a run stops only if its error is within this share of the wanted one."""
 _RELEARNING, _MORE_LESSONS = 6, 1.7
 """If the replicas would need this many times the turns of learning, that goes on by the second factor."""
 _PATIENCE, _UNBUDGETED = 32, 256
@@ -184,7 +186,9 @@ class Run:
         if not self.tally.turns or plan.stale:
             return Round(plan.rounds, 0.0, {}, last=False)
         verdict = self.verdict()
-        return verdict.round(plan.rounds, last=self.tally.turns >= plan.due and not self._goes_on(verdict))
+        early = verdict.converged and verdict.error <= _CLEARLY * verdict.rel_error
+        due = self.tally.turns >= (min(lessons.span, plan.due) if early else plan.due)
+        return verdict.round(plan.rounds, last=due and not self._goes_on(verdict))
 
     def _simulate(self) -> None:
         """One round of the replicas, which counts once they have warmed up."""

@@ -44,9 +44,9 @@ _EXPLORING = {True: 0.3, False: 0.1}
 """The share of the particles that looks for causes that the value does not know, in learning and after."""
 _DEPTH = 1e-4
 """Particles this much lighter than the rarest goal are not kept to explore a network."""
-_FORGETTING = 0.6
-"""The logarithm of the discount over the way to the cost. With 1.5, a long line learns too little of its far
-end, and its replicas have twice the variance."""
+_FORGETTING = 1.0
+"""The logarithm of the discount over the way to the cost. With 1.5 a long line learns too little of its far
+end, and with 0.6 the errors of early rounds linger."""
 _WAYS = 1.5
 """To the cost, which a population takes to warm up."""
 _AVERAGING, _MOST_KEPT = 8, 0.6

@@ -35,7 +35,7 @@ _COMMON = 0.05
 _REAL = 1 / 7
 """The share of a soft cost that should be real. A softer one leads particles to where nothing holds, and a
 sharper one gives no signal on the way."""
-_SHARPER, _SOFTER, _CAUTIOUS = 0.75, 0.15, 4.0
+_SHARPER, _SOFTER, _CAUTIOUS = 0.5, 0.15, 4.0
 """The most by which a round moves a sharpness: a share of itself, and so much once its head is real. The
 first shrinks with the gap that is left, since the particles need time to close that."""
 _REACHED = 0.03
@@ -158,7 +158,8 @@ class Terms:
         steps /= (2 * census.shortfall / census.failing).nan_to_num(1.0).clamp(_SOFTER, 1)
         room = (census.shortfall / (census.holding + census.failing)).nan_to_num(0.0).clamp(_SOFTER / 2, 1)
         steps = steps.clamp(-_SOFTER * circuit.sharpness, _SHARPER * room * circuit.sharpness)
-        cautious = (_SOFTER / 2 * circuit.sharpness).clamp(min=_CAUTIOUS)
+        # A head that was real and is no longer has lost its particles, and a sharper cost would not help.
+        cautious = (_SOFTER / 2 * circuit.sharpness).clamp(min=_CAUTIOUS) * (census.hard > 0)[owners]
         circuit.reached |= open_heads & (census.hard >= _REACHED * census.soft)
         steps = torch.where((circuit.reached | (census.hard > 0))[owners], steps.minimum(cautious), steps)
         circuit.sharpness += steps * (parts / _FAINT).clamp(max=1) * open_heads[owners]
