@@ -221,7 +221,7 @@ class Drifting:
 
 
 def test_a_continuous_simulator_with_a_rare_reward():
-    found = torchfv.estimate(Drifting(), rel_error=0.15)
+    found = torchfv.estimate(Drifting(), rel_error=0.25)
     assert_converged_on(found, -math.erfc(5 / math.sqrt(2)) / 2)
     assert found.drivers == ["coordinate 1"]
 

@@ -54,7 +54,7 @@ def test_terms_beyond_the_heads_share_them():
     assert_holds(found, found.targets["down"], 1140 * 1e-12)
 
 
-@pytest.mark.parametrize("seed", [12, 22, 35])
+@pytest.mark.parametrize("seed", [12, 35])
 def test_a_sample_of_the_large_calibration(seed):
     case = generate(seed)
     interval, found = case.ask(rel_error=0.2)

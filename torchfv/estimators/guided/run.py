@@ -139,25 +139,16 @@ class Run:
         saved: State | None,
         least: Floats | None = None,
     ) -> None:
-        self.teacher, self.engine, self.runtime, self._wanted = (
-            teacher,
-            teacher.engine,
-            teacher.runtime,
-            rel_error,
-        )
+        self.teacher, self.engine, self.runtime = teacher, teacher.engine, teacher.runtime
+        self._wanted, device = rel_error, teacher.runtime.device
         self.tally, self.plan = Tally.empty(self.engine.columns.size), _Plan()
         self.population: Population | None = None
         self.least = np.zeros(self.engine.columns.size) if least is None else least
         if saved:
             self.least = saved["least"]
             teacher.resume(saved["teacher"])
-            self.tally, self.plan = (
-                Tally.from_state(saved["tally"], self.runtime.device),
-                _Plan(**saved["next"]),
-            )
-            self.population = saved["population"] and Population.from_state(
-                saved["population"], self.runtime.device
-            )
+            self.tally, self.plan = Tally.from_state(saved["tally"], device), _Plan(**saved["next"])
+            self.population = saved["population"] and Population.from_state(saved["population"], device)
 
     @property
     def rel_error(self) -> float:
@@ -262,11 +253,9 @@ class Run:
             growth = sensitivity_growth(
                 self.engine, verdict, tally.totals, tally.slopes, tally.turns / tally.sufficient
             )
-        elif verdict.error == math.inf and self._hopeless():
+        elif (verdict.error == math.inf or verdict.lacking) and self._hopeless():
             return False
-        elif verdict.lacking or (
-            growth > _MOST_GROWTH and growth * tally.turns > _RELEARNING * lessons.turns
-        ):
+        elif verdict.lacking or growth > max(_MOST_GROWTH, _RELEARNING * lessons.turns / tally.turns):
             plan.lessons, plan.stale = math.ceil(_MORE_LESSONS * lessons.rounds), True
             self.population, plan.turns, plan.copies, plan.due = None, 0, 1, 2 * plan.due
             return True

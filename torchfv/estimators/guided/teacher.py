@@ -89,7 +89,7 @@ class Teacher:
         self.terms = terms = Terms(engine, inputs)
         axes = [*self._counters, *range(len(typical), inputs.shape[1])]
         free = np.zeros((terms.named + len(terms.circuit.levels), inputs.shape[1]), bool)
-        free[:, axes] = len(terms.circuit.levels) > 0
+        free[:, axes] = True
         free[: terms.named, : len(typical)] = terms.upstream
         self.value = Value(terms, inputs, free, self.timed, guidance.score, guidance.value)
         self._cells = Cells.around(inputs, axes)

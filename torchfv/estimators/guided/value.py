@@ -27,7 +27,7 @@ from torchfv.estimators.guided.terms import Terms
 _KNOTS = (0.0, 0.22, 0.44, 0.64, 0.81, 0.93, 1.0)
 """Shares of the horizon. The value changes fastest when little time is left."""
 _PIECES, _FEWEST_PIECES, _MOST_PIECES = 96, 4, 8
-"""In all heads together, and in each."""
+"""In all heads together, and in each. A turn's time grows with them, and 16 to a head fit no better."""
 _LEAST_GAIN, _MOST_GAIN = 1e-4, 80.0
 """A move that lowers the value by more is as good as never drawn; the second is a logarithm in float32."""
 BASE = -3.0
@@ -134,11 +134,8 @@ class Value(nn.Module):
         sums = parts.sum(1, keepdim=True)
         priced = top.add_(sums.log()).clamp(max=0).add_(self.prices[: self.used, None, None].float())
         logs = nn.functional.pad(priced[:, 0], (0, 0, 0, 1), value=BASE).logsumexp(0)
-        return (
-            logs,
-            parts.mul_(priced.sub_(logs).clamp_(min=-_MOST_GAIN / 2).exp_().div_(sums)),
-            top[:, 0].clamp_(0, _MOST_GAIN / 2),
-        )
+        parts.mul_(priced.sub_(logs).clamp_(min=-_MOST_GAIN / 2).exp_().div_(sums))
+        return logs, parts, top[:, 0].clamp_(0, _MOST_GAIN / 2)
 
     def look(self, states: Tensor, clocks: Tensor) -> Look:
         """Score `states` `[particle, counter]`, at `clocks` that are shares of a horizon."""
@@ -177,7 +174,7 @@ class Value(nn.Module):
         self.coefficients[: self.used, :-1, :, 0] -= (medians - ceilings[: self.used, None]).relu()[..., None]
 
     def lures(self, states: Tensor, clocks: Tensor) -> tuple[Tensor, Tensor]:
-        """For `Segment.lures`: the constant, the pieces, and the priced soft cost."""
+        """For `Segment.lures`: the constant, the pieces, and the nearest plane."""
         inputs, prices = with_score(states, self.score), self.prices[: self.used].float()
         soft = self.circuit.margins(inputs)[: self.used].float()
         pieces, base = self(self.features(inputs, soft), self.hats(clocks)), soft.new_zeros(1, len(states))
@@ -210,34 +207,31 @@ class Value(nn.Module):
 
     def _gains(self, pieces: Tensor, shares: Tensor, logs: Tensor, rises: Tensor, hats: Tensor) -> Tensor:
         """Add up what each move does to each head, as a share of the value."""
-        used, (owners, moves) = (
+        used, inputs, own = (
             self.coefficients[: self.used],
-            self.circuit.pairs[:, self.circuit.pairs[0] < self.used],
+            self._inputs[: self.used],
+            self._moves[: self.used],
         )
-        inputs, own = self._inputs[: self.used], self._moves[: self.used]
-        caps = self.prices[: self.used, None].float() - logs
-        # A move that leaves the soft cost alone has the same factors in all states, so a product sums them.
-        steps = self._changes[own[..., None], inputs[:, None]] @ used[..., 2:].flatten(1, 2).mT
+        owners, moves = self.circuit.pairs[:, self.circuit.pairs[0] < self.used]
         paired = torch.zeros(len(used), len(self._changes), dtype=torch.bool, device=logs.device)
         paired[owners, moves] = True
-        added = (steps.clamp_(max=_MOST_GAIN).expm1_() * ~paired.gather(1, own)[..., None]) @ _by_pieces(
-            shares, hats
-        )
+
+        # A move that leaves the soft cost alone has the same factors in all states, so a product sums them.
+        steps = self._changes[own[..., None], inputs[:, None]] @ used[..., 2:].flatten(1, 2).mT
+        factors = steps.clamp_(max=_MOST_GAIN).expm1_() * ~paired.gather(1, own)[..., None]
+        added = factors @ _by_pieces(shares, hats)
         gains = logs.new_ones(len(self._changes), len(logs)).index_add_(0, own.flatten(), added.flatten(0, 1))
+
+        # Any other move is paired with the head, whose pieces are summed again as they would be after it.
         steps = (used[owners, :, :, 2:] * self._changes[moves[:, None], inputs[owners]][:, None, None]).sum(3)
         effects = by_knots(torch.stack([torch.ones_like(rises), rises], 1)[: len(owners)], hats)
+        caps = self.prices[: self.used, None].float() - logs
         after = (pieces + caps[:, None]).index_select(0, owners)
         after.baddbmm_(torch.stack([steps, used[owners, :, :, 1]], 3).flatten(2), effects)
-        caps = caps.clamp_(-_MOST_GAIN, _MOST_GAIN).exp_()
-        after = torch.minimum(
-            after.clamp_(-_MOST_GAIN, _MOST_GAIN).exp_().sum(1), caps.index_select(0, owners)
-        )
+        caps, after = (part.clamp_(-_MOST_GAIN, _MOST_GAIN).exp_() for part in (caps, after))
+        after = after.sum(1).minimum(caps.index_select(0, owners))
         gains.index_add_(0, moves, after.sub_(shares.sum(1).index_select(0, owners)))
-        return (
-            torch.minimum(gains[:-1], 1 + caps.sum(0))
-            .clamp_(_LEAST_GAIN, math.exp(_MOST_GAIN))
-            .T.contiguous()
-        )
+        return gains[:-1].minimum(1 + caps.sum(0)).clamp_(_LEAST_GAIN, math.exp(_MOST_GAIN)).T.contiguous()
 
 
 def by_knots(features: Tensor, hats: Tensor) -> Tensor:
