@@ -73,6 +73,7 @@ class CompiledEngine:
         self._repricing = functools.cache(functools.partial(_repricing, self._seated))
         self._guide = functools.lru_cache(64)(functools.partial(_guide, self._model, self._program))
         self.fast = not isinstance(form, NeuralRule) and len(self._model.moves) <= _FEW_MOVES
+        self.tilts_compiled = not isinstance(form, NeuralRule)  # Its layers run only on many lanes at once.
         # A kept visit costs about two events a move.
         moves = max(len(self._model.moves), 1)
         self.sampled = float(np.clip(0.4 / moves, 0.002, 0.06))
@@ -150,7 +151,7 @@ class CompiledEngine:
         )
 
     def segment(self, segment: Segment) -> Moved:
-        if len(self._program(0).perceptron.sizes):  # Its layers run only on many lanes at once.
+        if not self.tilts_compiled:
             return self._on_torch.segment(segment)
         (program, graph), unscored = self._seated(segment.marks), self._guide(None, segment.marks)
         prices = np.abs(segment.prices) @ np.abs(program.to_columns)

@@ -22,6 +22,7 @@ from torchfv.estimators.ladder.levels import Levels
 from torchfv.estimators.ladder.pilot import Pilot
 from torchfv.estimators.ladder.plan import Effort, Plan, score_from, score_state
 from torchfv.estimators.ladder.tally import Tally
+from torchfv.estimators.structure import moves
 from torchfv.estimators.unfinished import unfinished
 from torchfv.results import Estimate
 from torchfv.runtime import BudgetSpent, Runtime, State
@@ -84,7 +85,8 @@ def _levels(
 ) -> Levels | None:
     """Keep the last score while it still leads to the cost, unless the scout is due to go out again.
 
-    The result is None if the scout cannot solve the system.
+    The result is None if the scout cannot solve the system, and guided particles are to take over. They do
+    not for a network under a neural policy, where an update would take ten times as long.
     """
     if runtime.events < memory.get("due", 0):
         pilot = Pilot(engine, runtime, settled, Findings(**memory["findings"], tables=()))
@@ -92,11 +94,10 @@ def _levels(
         if not ((levels.totals == 0) & (pilot.findings.totals != 0))[pilot.goals.required].any():
             return levels
     before, chains = runtime.events, settled.chains
-    findings = (
-        solve(engine, runtime, chains)
-        if guidance.explores
-        else explore(engine, runtime, chains, guidance.function)
-    )
+    if guidance.explores and (engine.tilts_compiled or not moves(engine)):
+        findings = solve(engine, runtime, chains)
+    else:
+        findings = explore(engine, runtime, chains, guidance.function)
     if findings is None:
         return None
     pilot = Pilot(engine, runtime, settled, findings)
