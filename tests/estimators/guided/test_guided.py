@@ -70,6 +70,11 @@ def test_a_horizon_names_the_terms_that_are_met():
     assert min(found.terms["down"].values()) == pytest.approx(1 - 2e-9 / exact.reached["down"].value, rel=0.3)
 
 
+def test_a_horizon_within_which_no_plain_path_moves():
+    found = torchfv.reach(parts([1e-7] * 2, every(range(2))), horizon=1e-3, rel_error=0.2)
+    assert_holds(found, found.reached["down"], 1e-20)
+
+
 def linear(size, memory, bound, scored=False):
     """It fails when |x0 - x1 + ...| passes `bound` of its stationary deviations."""
     c = (-1.0) ** np.arange(size) * math.sqrt((1 - memory**2) / size)

@@ -69,7 +69,7 @@ class Paths:
 
     def probe(self, paths: int, steps: int) -> Probe:
         """Follow `paths` for up to `steps` steps."""
-        hits, seen, rng = [], [self.engine.initial[:, None]], self.runtime.rng
+        hits, seen, rng = [], [self.engine.initial[:, None].repeat(2, 1)], self.runtime.rng
         means, clocks = [], []
         for moment in islice(self._follow(paths, rng), steps):
             self.runtime.check()
