@@ -105,8 +105,8 @@ class Lessons:
             says = np.sum([part / part.sum() for part in costs], axis=0)
             age = _quantile(gathered(lambda turn: turn.before.ages), 0.8, says)
             self.span = max((self.span + age) / 2, _FEWEST_TURNS)
-        pace = pace or float(np.average(gathered(lambda turn: turn.moved.counts), weights=weights))
-        self.pace = max(pace, 1.0)
+        counts = gathered(lambda turn: turn.moved.counts)
+        self.pace = pace or max(float(np.average(counts, weights=weights)), 1.0)
         if value.terms.network:
             self.leeway = float(np.clip(self.leeway + math.log(self.steps / 3 / self.pace), 0, _MOST_LEEWAY))
             self.leeway *= self.steps > 8  # A short segment is cut to one step by a single steep move.
