@@ -105,7 +105,7 @@ class Terms:
         read = np.array([members(term.condition.counters, len(states)) for term in self.terms])
         reads = self.heads.T @ read.reshape(-1, len(states)) > 0
         self.upstream = upstream(engine, reads, _MOST_SLOPES // max(self.named, 1))
-        self.fed = (self.upstream & ~reads).any(1)
+        self.fed = np.asarray((self.upstream & ~reads).any(1))
         self.changes = _typical_changes(model, states) if model else np.zeros((0, len(states)))
         gates = [gate_of(term.condition, model.box) for term in self.terms] if model else []
         self.circuit = Circuit(gates, heads, _PLANES[model is not None] * unnamed, typical, self.changes)
