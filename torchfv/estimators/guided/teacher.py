@@ -131,12 +131,13 @@ class Teacher:
         lessons.close_round(learned, self.goals.leading)
 
         sharper = terms.census(*some[:3])
-        value.follow(_means(sharper) - _means(census), depths / value.depths(self._inputs))
-        value.anchors[planes:] = _means(sharper)[planes:]
+        means = _means(sharper)
+        value.follow(means - _means(census), depths / value.depths(self._inputs))
+        value.anchors[planes:] = means[planes:]
         if not self.timed:
             # A head's mean is at most its soft cost's over 1 - discount. TD would take many rounds to bring a
             # flat piece back down to that, and meanwhile the particles would have no guide.
-            value.hold_down(self._inputs, _means(sharper) - math.log1p(-discount))
+            value.hold_down(self._inputs, means - math.log1p(-discount))
         self._price(sharper, some)
         return harvests
 

@@ -167,12 +167,12 @@ class _Restarted:
 
     def step(self, states: Tensor, actions: Tensor, source: torch.Generator | Tensor) -> tuple[Tensor, ...]:
         start, holds = self._start.to(states), self._holds
-        leaving = holds(states.detach()).bool() if holds else torch.zeros_like(actions, dtype=torch.bool)
+        leaving = holds(states).bool() if holds else torch.zeros_like(actions, dtype=torch.bool)
         own = source[:, : self._normals] if isinstance(source, Tensor) else source
         after, cost, time = checked_step(
             self._simulator, torch.where(leaving[:, None], start, states), actions, own
         )
-        hit, time = (holds(after.detach()).bool() if holds else cost > 0) & ~leaving, time * ~leaving
+        hit, time = (holds(after).bool() if holds else cost > 0) & ~leaving, time * ~leaving
         again = leaving if holds or self._rate is None else hit
         if self._rate:
             if isinstance(source, Tensor):
