@@ -12,7 +12,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import nn
 
-from torchfv.arrays import Bools, Floats, Ints
+from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import Columns
 from torchfv.engine.dependencies import (
     Dependencies,
@@ -20,22 +20,20 @@ from torchfv.engine.dependencies import (
     dependencies,
     is_sparse,
     may_be_sparse,
-    moves_changing,
     scoring,
 )
-from torchfv.engine.dynamics import NetworkDynamics
 from torchfv.engine.fusion import Fused, fuse
 from torchfv.engine.interface import Branches, Gap, Step
-from torchfv.engine.kernels import chains, couple, crowd, jumps, sparse_walk
+from torchfv.engine.kernels import chains, couple, crowd, jumps, sparse_walk, tilting
 from torchfv.engine.kernels import segment as segments
 from torchfv.engine.kernels.lanes import LANES
 from torchfv.engine.kernels.sampling import Job
+from torchfv.engine.kernels.vectors import WIDTH
 from torchfv.engine.move_order import MoveOrder, move_order
-from torchfv.engine.policy_code import Called, PolicyForm
+from torchfv.engine.policy_code import PolicyForm
 from torchfv.engine.program import Code, Fault, Program, column_totals
 from torchfv.engine.score import Score, score_code
 from torchfv.engine.segment import Moved, Segment
-from torchfv.engine.tensor import TorchEngine
 from torchfv.engine.threads import Threads
 from torchfv.engine.translate import translate
 from torchfv.engine.walk import Band, Particles, Trace, Walk
@@ -69,11 +67,8 @@ class CompiledEngine:
         self._threads = Threads(runtime.threads)
         self._program = functools.cache(functools.partial(translate, self._model, form))
         self._tallying = functools.cache(functools.partial(_tallying, self._program))
-        self._seated = functools.cache(functools.partial(_seated, self._program))
-        self._repricing = functools.cache(functools.partial(_repricing, self._seated))
         self._guide = functools.lru_cache(64)(functools.partial(_guide, self._model, self._program))
         self.fast = not isinstance(form, NeuralRule) and len(self._model.moves) <= _FEW_MOVES
-        self.tilts_compiled = not isinstance(form, NeuralRule)  # Its layers run only on many lanes at once.
         # A kept visit costs about two events a move.
         moves = max(len(self._model.moves), 1)
         self.sampled = float(np.clip(0.4 / moves, 0.002, 0.06))
@@ -85,12 +80,8 @@ class CompiledEngine:
         """A program without marks and its graph, if particles are best followed one at a time."""
         if not may_be_sparse(self._program(0)):
             return None
-        return self._seated(0) if is_sparse(self._program(0, reuse=False)) else None
-
-    @functools.cached_property
-    def _on_torch(self) -> TorchEngine:
-        dynamics = NetworkDynamics(self._model, self.policy, Called(), torch.device("cpu"))
-        return TorchEngine(self.system, self.policy, dynamics, self._runtime)
+        program = self._program(0, reuse=False)
+        return (program, dependencies(program)) if is_sparse(program) else None
 
     def spread(
         self, work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item], events: float = math.inf
@@ -151,32 +142,30 @@ class CompiledEngine:
         )
 
     def segment(self, segment: Segment) -> Moved:
-        if not self.tilts_compiled:
-            return self._on_torch.segment(segment)
-        (program, graph), unscored = self._seated(segment.marks), self._guide(None, segment.marks)
-        prices = np.abs(segment.prices) @ np.abs(program.to_columns)
+        sparse = None if segment.marks else self._sparse
+        program = sparse[0] if sparse else self._program(segment.marks)
         spans = torch.zeros(0).double() if segment.spans is None else segment.spans
-        gains = torch.zeros(0, 0) if segment.gains is None else segment.gains
-        tensors = segment.states, segment.weights, segment.steps, spans, gains.float(), segment.forced
-        reprices = self._repricing(segment.marks, tuple(prices[1:] > 0))
-        climbs = csr_array((len(reprices), 0)) if segment.climbs is None else segment.climbs
-        *found, sums, events = self._call(
-            segments.run,
-            program,
-            graph,
-            unscored.code,
-            unscored.scoring,
-            *(tensor.contiguous().numpy() for tensor in tensors),
-            prices,
-            reprices,
+        gains = torch.zeros(0, 0) if segment.gains is None else segment.gains.float()
+        given = segment.states, segment.weights.flatten(), segment.steps, spans, gains, segment.forced
+        climbs = csr_array((len(self._model.moves), 0)) if segment.climbs is None else segment.climbs
+        size, width = len(segment.states), program.counters + segment.marks
+        found = np.empty((size, width)), np.empty((size, width)), np.empty((tilting.CHARGE + 1, size))
+        job = tilting.Job(
+            *(tensor.contiguous().numpy() for tensor in given),
+            np.abs(segment.prices) @ np.abs(program.to_columns),
             (climbs.indptr.astype(np.int64), climbs.indices.astype(np.int64), climbs.data),
-            np.empty(climbs.shape[1]),
+            climbs.shape[1],
             segment.seed,
-            self._runtime.alarm,
+            *found,
         )
-        self._runtime.spend(events)
+        sums, alarm = np.zeros((len(segment.weights), 1 + len(program.tallies), WIDTH)), self._runtime.alarm
+        if sparse:
+            more = sparse[1], *self._guide(None, 0)[:2]
+            self._runtime.spend(self._call(segments.in_seats, program, job, sums, alarm, *more))
+        else:
+            self._runtime.spend(self._call(segments.in_lanes, program, job, sums, alarm))
         ends, visits, (ratios, elapsed, values, times, counts, charges) = map(torch.from_numpy, found)
-        totals = column_totals(program.to_columns, sums[:, :, 0].T).T
+        totals = column_totals(program.to_columns, sums.sum(2).T).T
         return Moved(ends, ratios, elapsed, values, visits, times, counts, (segment.states,), charges, totals)
 
     def step(self, states: Floats, seed: int, forced: float = 0.0, columns: list[int] | None = None) -> Step:
@@ -230,16 +219,6 @@ def _with_room(rows: Floats) -> Floats:
         if len(set(layouts)) == 1:
             return whole[: len(rows)]
     return np.ascontiguousarray(rows)
-
-
-def _seated(program: Callable[..., Program], marks: int) -> tuple[Program, Dependencies]:
-    """A program for particles that run by themselves, and its graph."""
-    seated = program(marks, reuse=False)
-    return seated, dependencies(seated)
-
-
-def _repricing(seated: Callable[[int], tuple[Program, Dependencies]], marks: int, priced: tuple) -> Bools:
-    return moves_changing(seated(marks)[0], np.array(priced, bool))
 
 
 def _tallying(program: Callable[[int], Program], columns: tuple[int, ...]) -> Program:

@@ -26,6 +26,8 @@ _DIRECT = {
 }
 _DEEP = 60
 """Deeper trees are compiled from the bottom up, so that Python's limit on recursion is not met."""
+_FAN = 4
+"""The terms under a node of a long sum: two lines."""
 
 
 class Gate(NamedTuple):
@@ -95,6 +97,8 @@ class Compiler(Writer):
         match node.op:
             case "number":
                 return self.new(pg.FILL, p=node.value)
+            case "add" if all(arg.whole for arg in node.args):
+                return self._whole_sum([self._exact_term(arg) for arg in node.args])
             case "add":
                 return self.sum([self._exact_term(arg) for arg in node.args])
             case "mul" if a.op == "number":
@@ -106,9 +110,8 @@ class Compiler(Writer):
             case "within" | "and":
                 return self._gated(ONE, _gates(node))
             case "or":
-                return self.new(
-                    pg.GATE, self.sum([(self.row(arg), 1.0) for arg in node.args]), ONE, 1, math.inf, 1
-                )
+                holding = self._whole_sum([(self.row(arg), 1.0) for arg in node.args])
+                return self.new(pg.GATE, holding, ONE, 1, math.inf, 1)
             case "where" if b is ex.ZERO and self._box.span(node.args[1]) != ANY:
                 return self._gated(self.row(node.args[1]), _gates(a))
             case "where":
@@ -117,6 +120,12 @@ class Compiler(Writer):
                 self.emit(pg.CHOOSE, row, test, then)
                 return row
         return self.new(_DIRECT[node.op], self.row(a), self.row(b))
+
+    def _whole_sum(self, terms: list[tuple[int, float]]) -> int:
+        """Whole numbers add up alike in any order. In a tree, a term that changes makes few lines stale."""
+        while len(terms) > 2 * _FAN:
+            terms = [(self.sum(terms[first : first + _FAN]), 1.0) for first in range(0, len(terms), _FAN)]
+        return self.sum(terms)
 
     def _exact_term(self, node: Expression) -> tuple[int, float]:
         """A row and a weight whose product needs no rounding, so that it may be fused with a sum."""

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
-from itertools import compress, pairwise
-from operator import or_
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -53,11 +51,6 @@ def is_sparse(program: Program) -> bool:
     """Whether it does pay, for a program that uses no row twice."""
     work = sum(mask.bit_count() for masks in _stale(program) for mask in masks) / _moves(program)
     return _SCALAR_COST * (_FIXED_INSTRUCTIONS + work / 2) <= _passes(program)
-
-
-def moves_changing(program: Program, tallies: Bools) -> Bools:
-    """`[move]`: whether each may change one of the `tallies` of a program that uses no row twice."""
-    return members(reduce(or_, compress(_stale(program)[2], tallies), 0), _moves(program))
 
 
 def dependencies(program: Program) -> Dependencies:

@@ -72,8 +72,6 @@ class Engine(Protocol):
     """Whether it runs without Python, and so cannot call a score that is a function."""
     fast: bool
     """Whether an event takes some nanoseconds, and not a tenth of a microsecond or more."""
-    tilts_compiled: bool
-    """Whether `segment` runs compiled."""
     chains: int
     """How many chains a replica should run side by side to keep the backend busy."""
     patience: int

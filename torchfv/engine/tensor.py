@@ -33,7 +33,7 @@ tails of long excursions, would slow a single core down."""
 class TorchEngine:
     """Runs many replicas in one batch, since a step costs much the same for few particles as for many."""
 
-    compiled = fast = tilts_compiled = False
+    compiled = fast = False
     chains = 1024
     """Sixteen replicas of so many fill a batch of `WIDTH`."""
     patience = 2**15

@@ -1,4 +1,4 @@
-"""The torch loop behind `Engine.segment`. `kernels.segment` states how a network's steps are tilted."""
+"""The torch loop behind `Engine.segment`. `kernels.tilting` states how a network's steps are tilted."""
 
 from __future__ import annotations
 

@@ -22,6 +22,14 @@ def assert_holds(result, interval, exact):
     assert result.converged and abs(interval.value - exact) <= interval.high - interval.low
 
 
+class Keeper(Observer):
+    def __init__(self):
+        self.snapshots = []
+
+    def checkpoint(self, snapshot):
+        self.snapshots.append(snapshot)
+
+
 def parts(odds, when, **more):
     """Parts p0, p1, ... that fail at the `odds`, and are mended at the rate 1."""
     events = {f"mend{k}": {"rate": 1, "change": {f"p{k}": -1}} for k in range(len(odds))}
@@ -52,6 +60,24 @@ def test_terms_beyond_the_heads_share_them():
         parts([1e-4] * 20, " or ".join(map(every, combinations(range(20), 3)))), rel_error=0.2
     )
     assert_holds(found, found.targets["down"], 1140 * 1e-12)
+
+
+def test_negligible_terms_are_retired_and_a_resumed_run_knows_it():
+    pairs = parts([1e-3] * 2 + [1e-7] * 14, " or ".join(every([k, k + 1]) for k in range(0, 16, 2)))
+    keeper = Keeper()
+    found = run_estimate(pairs, None, Guided(), 0.01, Runtime(observer=keeper, max_events=2e6))
+    assert (
+        abs(found.targets["down"].value / (1e-3 / 1.001) ** 2 - 1)
+        <= 2 * found.targets["down"].rel_error
+        < 0.5
+    )
+    assert keeper.snapshots[-1]["parts"]["estimate"]["state"]["teacher"]["lessons"]["retired"] == [
+        *range(1, 8)
+    ]
+    resumed = run_estimate(
+        pairs, None, Guided(), 0.01, Runtime(snapshot=keeper.snapshots[-1], max_events=2e6)
+    )
+    assert resumed.targets == found.targets
 
 
 @pytest.mark.parametrize("seed", [12, 35])
@@ -135,12 +161,11 @@ def test_a_bad_value_is_named(value, words):
 
 
 def test_a_run_goes_on_from_a_checkpoint_to_the_same_result_on_other_threads():
-    class Keeper(Observer):
-        def checkpoint(self, snapshot):
-            snapshots.append(snapshot)
-
-    system, snapshots = parts([1e-3] * 4, every(range(4))), []
-    whole = run_estimate(system, None, Guided(), 0.2, Runtime(observer=Keeper(), threads=2))
+    system, keeper = parts([1e-3] * 4, every(range(4))), Keeper()
+    whole, snapshots = (
+        run_estimate(system, None, Guided(), 0.2, Runtime(observer=keeper, threads=2)),
+        keeper.snapshots,
+    )
     for snapshot in (snapshots[len(snapshots) // 2], snapshots[-1]):
         resumed = run_estimate(system, None, Guided(), 0.2, Runtime(snapshot=snapshot, threads=1))
         assert (resumed.targets, resumed.events) == (whole.targets, whole.events)

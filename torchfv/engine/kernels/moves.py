@@ -42,6 +42,12 @@ def tally_stay(tallies: Ints, ceiling: float, weight: float, sums: Floats, w: Fl
     for i in range(n):
         total = w[TOTAL, i]
         w[HOLD, i] = (weight if w[SCORE, i] < ceiling else 0.0) / (total if total > 0 else 1.0)
+    add_tallies(tallies, sums, w, n)
+
+
+@inner
+def add_tallies(tallies: Ints, sums: Floats, w: Floats, n: int) -> None:
+    """Add the times in HOLD, and what accrues in them."""
     blocks = (n + WIDTH - 1) // WIDTH
     for i in range(n, blocks * WIDTH):
         w[HOLD, i] = 0.0

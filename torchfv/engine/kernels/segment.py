@@ -1,199 +1,196 @@
-"""`Engine.segment` for a network: each particle runs by itself, at rates that are multiplied by its gains.
+"""`Engine.segment` for a network. A block of particles takes each step together, as `kernels.tilting` says.
 
-With R the sum of the rates and R' that of the tilted ones, a move of gain g is drawn with its plain chance
-times PLAIN + (1 - PLAIN) g R / R', and the weight is divided by that. A holding time t that is drawn has the
-rate R', and multiplies the weight by exp((R' - R) t) R / R'.
+Both loops add the integrals of the time and the tallies to `sums` `[replica, 1 + tally, part]`, and return
+the events. They differ in how they find the rates: `in_lanes` afresh, and `in_seats` only the stale ones.
 """
-
-import math
 
 import numpy as np
 
 from torchfv.arrays import Bools, Floats, Ints
 from torchfv.engine.dependencies import END, Dependencies, Scoring
-from torchfv.engine.kernels.lanes import inlined, inner, kernel, uniform
-from torchfv.engine.kernels.moves import mark_stay
+from torchfv.engine.kernels import tilting
+from torchfv.engine.kernels.lanes import LANES, aligned, copy, inlined, inner, kernel, uniform, workspace
+from torchfv.engine.kernels.moves import add_tallies, find_rates
 from torchfv.engine.kernels.seats import Seats, add_up, elapse, empty_seats, leave, make, pick, plant, sit
-from torchfv.engine.program import STATE, TOTAL, Code, Program
-from torchfv.engine.segment import PLAIN, STEEP, UNLIKELY
+from torchfv.engine.kernels.tilting import GAIN, LEFT, RAISED, STAY, WORTH, Block, Job
+from torchfv.engine.program import GAP, HOLD, PICK, SCRATCH, STATE, TOTAL, Code, Program
 
-RATIO, ELAPSED, VALUE, TIME, COUNT, CHARGE = range(6)
-_PLAIN_SEAT, _TILTED_SEAT = np.uint32(0), np.uint32(1)
-"""The second seat holds only a tree of the tilted rates."""
+_SEATS = 8
+"""Enough for the processor to work on one particle while it waits for another."""
 
 
 @kernel
-def run(
-    program: Program,
-    graph: Dependencies,
-    no_score: Code,
-    unscored: Scoring,
-    states: Floats,
-    weights: Floats,
-    steps: Ints,
-    spans: Floats,
-    gains: Floats,
-    forced: Floats,
-    prices: Floats,
-    reprices: Bools,
-    climbs: tuple[Ints, Ints, Floats],
-    heights: Floats,
-    seed: int,
-    alarm: Bools,
-) -> tuple:
-    """Return the ends, the visits, the rows `RATIO` to `CHARGE`, each replica's sums, and the events.
-
-    `spans` and `gains` may be empty. `prices` are those of the time and the tallies, and `reprices` `[move]`
-    says whether a move can change a priced tally. `climbs` are compressed rows, and `heights` has room for
-    their gauges.
-    """
-    (size, counters), moves = states.shape, len(reprices)
-    ends, visits = np.empty((2, size, counters + len(program.drifts)))
-    out, sums = np.zeros((6, size)), np.zeros((len(weights), 1 + len(program.tallies), 1))
-    job = (
-        states,
-        weights,
-        steps,
-        spans,
-        gains,
-        forced,
-        prices,
-        np.flatnonzero(prices[1:]),
-        reprices,
-        climbs,
-        heights,
-    )
-    scratch = np.empty(moves), np.zeros(1, np.uint32), np.zeros(1, np.uint32), np.zeros(1), np.zeros((0, 1))
-    seats, results = empty_seats(program, graph, 2), (ends, visits, out, sums)
-    return (
-        ends,
-        visits,
-        out,
-        sums,
-        _run(program, graph, no_score, unscored, job, seats, scratch, results, seed, alarm),
-    )
-
-
-@inner
-def _run(
-    program: Program,
-    graph: Dependencies,
-    no_score: Code,
-    unscored: Scoring,
-    job: tuple,
-    seats: Seats,
-    scratch: tuple,
-    results: tuple,
-    seed: int,
-    alarm: Bools,
-) -> int:
-    states, weights, steps, spans, gains, forced, prices, priced, reprices, climbs, heights = job
-    (gain, turn, chosen, rest, nothing), (ends, visits, out, sums) = scratch, results
-    (size, counters), moves, timed = states.shape, len(reprices), len(spans) > 0
-    w, plain, tilted = seats.w[0], seats.trees[0], seats.trees[1]
-    stream, aside, events = np.uint64(seed), ~np.uint64(seed), 0
-    for particle in range(size):
-        replica, place = divmod(particle, weights.shape[1])
-        for row in range(ends.shape[1]):
-            visits[particle, row] = w[STATE + row, 0] = states[particle, row] if row < counters else 0.0
-        sit(program, no_score, moves, nothing, 0, seats, 0)
-        for move in range(moves):
-            gain[move] = gains[particle, move] if len(gains) else 1.0
-        for gauge in range(len(heights)):
-            heights[gauge] = 0.0
-        _force(gain, forced[particle], plain, tilted)
-        first = worth = _worth(program, prices, priced, w)
-        pace = plain[1]
-        ratio, elapsed, value, time, due = 1.0, 0.0, 0.0, 0.0, 0.0
-        out[CHARGE, particle] = first / (plain[1] if plain[1] > 0 else 1.0)
-        for _ in range(0 if alarm[0] else steps[particle]):
-            total, raised, events = plain[1], tilted[1], events + 1
-            if timed and worth:
-                value = 1.0
-                break
-            if timed:
-                hold = -math.log(1 - uniform(aside, 3 * events)) / raised if raised > 0 else np.inf
-                room = min(spans[particle] - elapsed, math.log(STEEP) / abs(raised - total))
-                elapsed += min(hold, room)
-                ratio *= math.exp((raised - total) * min(hold, room)) if raised != total else 1.0
-                if not hold < room:
-                    break
-                ratio *= total / raised
-            else:
-                hold = 1 / total if total > 0 else 1.0
-                elapse(seats, _PLAIN_SEAT, weights[replica, place] * ratio * hold)
-                w[TOTAL, 0] = total
-                mark_stay(program, w, 1)
-                elapsed, time, value = elapsed + hold, time + ratio * hold, value + ratio * hold * worth
-                if time > due:  # Each state so far is the visit with a chance in proportion to its time.
-                    due, out[COUNT, particle] = time / (1 - uniform(aside, 3 * events + 1)), 1 / hold
-                    for row in range(visits.shape[1]):
-                        visits[particle, row] = w[STATE + row, 0]
-                if not total > 0:
-                    break
-            turn[0] = _PLAIN_SEAT if uniform(aside, 3 * events + 2) < PLAIN else _TILTED_SEAT
-            pick(stream, events, seats, turn, rest, chosen, 1)
-            made = np.uint64(min(chosen[0], moves - 1))
-            ratio /= PLAIN + (1 - PLAIN) * gain[made] * total / raised
-            nodes = make(program, no_score, graph, unscored, made, sums[replica], seats, _PLAIN_SEAT)
-            _add_up_both(graph, nodes, gain, seats)
-            if reprices[made]:
-                worth = _worth(program, prices, priced, w)
-            steady = (
-                1 / STEEP < ratio < STEEP and _near(worth, first, STEEP) and _near(plain[1], pace, STEEP**2)
-            )
-            if _climbed(climbs, made, heights) or not steady:
-                break
-        leave(program, sums[replica], seats, 0)
-        for row in range(ends.shape[1]):
-            ends[particle, row] = w[STATE + row, 0]
-        out[RATIO, particle], out[ELAPSED, particle], out[VALUE, particle] = ratio, elapsed, value
-        out[TIME, particle] = time
-        out[COUNT, particle] *= time
+def in_lanes(program: Program, job: Job, sums: Floats, alarm: Bools) -> int:
+    """For a network that is small, or in which a move changes many rates."""
+    moves, each, priced = len(job.climbs[0]) - 1, len(job.states) // len(sums), np.flatnonzero(job.prices[1:])
+    w, gains, block = workspace(program.height), aligned(moves, LANES), tilting.empty_block(job, LANES)
+    rates, own, events = w[program.moves : program.moves + moves], block.accounts, 0
+    tallies = program.tallies[: 0 if len(job.spans) else len(program.tallies)]
+    for replica in range(len(sums)):
+        for first in range(replica * each, (replica + 1) * each, LANES):
+            n, begins = min(LANES, (replica + 1) * each - first), True
+            tilting.load(job, block, w, first, n)
+            while n:
+                find_rates(program, w, n)
+                for i in range(n if begins else 0):
+                    tilting.force(job, first + i, rates[:, i], gains[:, i])
+                _survey(program.tallies, job.prices, priced, rates, gains, own, w, n)
+                tilting.stay(job, block, w, program.drifts, events, begins, n)
+                copy(own, STAY, 0, w, HOLD, 0, 1, n)
+                add_tallies(tallies, sums[replica], w, n)
+                _jump(program, job, events, rates, gains, block, w, n)
+                tilting.weigh(job, block, n)
+                events, begins = events + n, False
+                for i in range(n - 1, -1, -1):
+                    if not own[LEFT, i] or alarm[0]:
+                        n -= 1
+                        tilting.retire(job, block, w, i, n)
+                        copy(w, STATE, n, w, STATE, i, job.ends.shape[1], 1)
+                        copy(gains, 0, n, gains, 0, i, moves, 1)
     return events
 
 
-@inlined
-def _force(gain: Floats, odds: float, plain: Floats, tilted: Floats) -> None:
-    """Raise the gains of the unlikely moves until those have the `odds` together, and fill the tree."""
-    leaves, total, unlikely = len(plain) // 2, 0.0, 0
-    for move in range(len(gain)):
-        total += gain[move] * plain[leaves + move]
-    least = UNLIKELY * total / len(gain)
-    for move in range(len(gain)):
-        unlikely += 0 < gain[move] * plain[leaves + move] < least
-    for move in range(len(gain)):
-        rate = plain[leaves + move]
-        if 0 < gain[move] * rate < least:
-            gain[move] = max(gain[move], min(odds * total / unlikely, least) / rate)
-        tilted[leaves + move] = gain[move] * rate
-    plant(tilted, len(gain))
+@inner
+def _survey(
+    tallies: Ints, prices: Floats, priced: Ints, rates: Floats, gains: Floats, own: Floats, w: Floats, n: int
+) -> None:
+    """Fill in the total rates, plain and tilted, and the priced rate."""
+    for i in range(n):
+        own[tilting.TOTAL, i], own[RAISED, i], own[WORTH, i] = w[TOTAL, i], 0.0, prices[0]
+    for move in range(len(rates)):
+        for i in range(n):
+            own[RAISED, i] += gains[move, i] * rates[move, i]
+    for tally in priced:
+        row, price = np.uint64(tallies[tally]), prices[1 + tally]
+        for i in range(n):
+            own[WORTH, i] += price * abs(w[row, i])
 
 
 @inlined
-def _add_up_both(graph: Dependencies, nodes: np.uint64, gain: Floats, seats: Seats) -> None:
-    """Bring both trees up to date after `make`. The rates that it changed are listed before the `nodes`."""
-    stale, at = graph.stale.entries, np.int64(nodes) - 2
-    while stale[nodes] != END and stale[at] != END:
-        leaf = np.uint64(graph.leaves) + stale[at]
-        seats.trees[_TILTED_SEAT, leaf], at = gain[stale[at]] * seats.trees[_PLAIN_SEAT, leaf], at - 1
-    add_up(graph, nodes, seats, _PLAIN_SEAT)
-    add_up(graph, nodes, seats, _TILTED_SEAT)
+def _jump(
+    program: Program, job: Job, drawn: int, rates: Floats, gains: Floats, block: Block, w: Floats, n: int
+) -> None:
+    """Draw a move in each running lane, and make it."""
+    own, (firsts, rows, amounts) = block.accounts, program.updates
+    _draw(job, drawn, rates, gains, own, w, n)
+    for i in range(n):
+        move = np.uint64(min(w[GAP, i], len(rates) - 1))
+        block.moves[i], own[GAIN, i] = move, gains[move, i]
+        if (own[LEFT, i] > 0) & (rates[move, i] > 0):  # Rounding may miss every move.
+            for entry in range(np.uint64(firsts[move]), np.uint64(firsts[move + np.uint64(1)])):
+                w[np.uint64(rows[entry, 0]), i] += amounts[entry] * w[np.uint64(rows[entry, 1]), i]
 
 
-@inlined
-def _near(one: float, other: float, factor: float) -> bool:
-    return one <= factor * other and other <= factor * one
+@inner
+def _draw(job: Job, drawn: int, rates: Floats, gains: Floats, own: Floats, w: Floats, n: int) -> None:
+    """Count in GAP the moves that each lane's draw passes."""
+    for i in range(n):
+        w[SCRATCH, i], w[GAP, i] = tilting.is_plain(job, drawn + i), 0.0
+    for i in range(n):
+        total = own[tilting.TOTAL, i] if w[SCRATCH, i] else own[RAISED, i]
+        w[PICK, i] = uniform(np.uint64(job.seed), drawn + i) * total
+    for move in range(len(rates)):
+        for i in range(n):
+            gain = gains[move, i]
+            w[PICK, i] = rest = w[PICK, i] - rates[move, i] * (1.0 if w[SCRATCH, i] else gain)
+            w[GAP, i] += 1.0 if rest >= 0 else 0.0
 
 
-@inlined
-def _climbed(climbs: tuple[Ints, Ints, Floats], move: np.uint64, heights: Floats) -> bool:
-    """Add a move to the `heights` of the gauges, and say whether one has passed 1 or -1."""
-    (firsts, gauges, amounts), passed = climbs, False
-    for entry in range(firsts[move], firsts[move + np.uint64(1)]):
-        heights[gauges[entry]] += amounts[entry]
-        passed |= abs(heights[gauges[entry]]) > 1
-    return passed
+@kernel
+def in_seats(
+    program: Program,
+    job: Job,
+    sums: Floats,
+    alarm: Bools,
+    graph: Dependencies,
+    no_score: Code,
+    unscored: Scoring,
+) -> int:
+    """For a large network whose moves each touch a small part of it.
+
+    The seat `_SEATS` further on than a particle's holds only the tree of its tilted rates.
+    """
+    moves, each, priced = len(job.climbs[0]) - 1, len(job.states) // len(sums), np.flatnonzero(job.prices[1:])
+    seats, block = empty_seats(program, graph, 2 * _SEATS), tilting.empty_block(job, _SEATS)
+    gains, rows, own, events = np.empty((_SEATS, moves)), seats.w[:, :, 0].T, block.accounts, 0
+    turns, picks, nothing = np.empty((2, _SEATS), np.uint32), np.empty(_SEATS), np.zeros((0, 1))
+    for replica in range(len(sums)):
+        for first in range(replica * each, (replica + 1) * each, _SEATS):
+            n, begins = min(_SEATS, (replica + 1) * each - first), True
+            tilting.load(job, block, rows, first, n)
+            for i in range(n):
+                sit(program, no_score, moves, nothing, 0, seats, i)
+                tilting.force(job, first + i, seats.trees[i, graph.leaves :], gains[i])
+                for move in range(moves):
+                    leaf = graph.leaves + move
+                    seats.trees[_SEATS + i, leaf] = gains[i, move] * seats.trees[i, leaf]
+                plant(seats.trees[_SEATS + i], moves)
+                own[WORTH, i] = _worth(program, job.prices, priced, seats.w[i])
+            while n:
+                for i in range(n):
+                    seat = block.seats[i]
+                    own[tilting.TOTAL, i], own[RAISED, i] = (
+                        seats.trees[seat, 1],
+                        seats.trees[_SEATS + seat, 1],
+                    )
+                    turns[0, i] = seat + _SEATS * (not tilting.is_plain(job, events + i))
+                tilting.stay(job, block, rows, program.drifts, events, begins, n)
+                pick(np.uint64(job.seed), events, seats, turns[0], picks, block.moves, n)
+                _make_all(
+                    program, job, graph, no_score, unscored, priced, sums[replica], seats, gains, block, n
+                )
+                tilting.weigh(job, block, n)
+                events, begins = events + n, False
+                for i in range(n - 1, -1, -1):
+                    if not own[LEFT, i] or alarm[0]:
+                        n -= 1
+                        leave(program, sums[replica], seats, block.seats[i])
+                        tilting.retire(job, block, rows, i, n)
+                        block.seats[i] = block.seats[n]
+    return events
+
+
+@inner
+def _make_all(
+    program: Program,
+    job: Job,
+    graph: Dependencies,
+    no_score: Code,
+    unscored: Scoring,
+    priced: Ints,
+    sums: Floats,
+    seats: Seats,
+    gains: Floats,
+    block: Block,
+    n: int,
+) -> None:
+    """Let the stays pass, make the moves of the running lanes, and bring both trees up to date."""
+    own, stale = block.accounts, graph.stale.entries
+    for i in range(n):
+        seat, move = block.seats[i], np.uint64(min(block.moves[i], gains.shape[1] - 1))
+        block.moves[i], own[GAIN, i] = move, gains[seat, move]
+        elapse(seats, seat, own[STAY, i])
+        if not own[LEFT, i]:
+            continue
+        nodes, tilted = (
+            make(program, no_score, graph, unscored, move, sums, seats, seat),
+            np.uint32(_SEATS + seat),
+        )
+        at = np.int64(nodes) - 2  # The rates that have changed are listed before the nodes.
+        while stale[nodes] != END and stale[np.uint64(at)] != END:
+            leaf = np.uint64(graph.leaves) + stale[np.uint64(at)]
+            seats.trees[tilted, leaf], at = (
+                gains[seat, stale[np.uint64(at)]] * seats.trees[seat, leaf],
+                at - 1,
+            )
+        add_up(graph, nodes, seats, seat)
+        add_up(graph, nodes, seats, tilted)
+        tally, charged = np.uint64(graph.stale.firsts[move]), own[WORTH, i] != job.prices[0]
+        while stale[tally] != END:
+            price, row = job.prices[np.uint64(1 + stale[tally])], np.uint64(program.tallies[stale[tally]])
+            tally, charged = tally + np.uint64(1), charged | (price * seats.w[seat, row, 0] != 0)
+        if charged:
+            own[WORTH, i] = _worth(program, job.prices, priced, seats.w[seat])
 
 
 @inlined

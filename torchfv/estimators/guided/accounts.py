@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfv.arrays import Floats
+from torchfv.arrays import Bools, Floats
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.guided.terms import Census
 from torchfv.estimators.guided.value import Value
@@ -60,6 +60,10 @@ class Accounts:
             planes.new_tensor(fed * _SUSPECT / max(fed.sum(), 2 * _SUSPECT)), (0, len(worths) - len(fed))
         )
         return torch.stack([worths.maximum(suspect.log()), worths])
+
+    def bounds(self, heads: Bools) -> Floats:
+        """`[column]`: the bounds of some named `heads` together, as shares of the totals."""
+        return self._shares[1][:, heads].sum(1)
 
     def unknown(self) -> tuple[Floats, Term | None]:
         """`[column]`: the bounds of the heads that are not estimated, as shares; and their loosest term."""

@@ -41,6 +41,8 @@ class Lessons:
     """`[column]`: rough values per unit time, or per path; zero if not seen."""
     accrued: Floats
     """`[column]`: the sums over all rounds."""
+    retired_bounds: Floats
+    """`[column]`: what the `retired` terms could add, as shares of the totals."""
     longest: int
     steps: int
     """The most that a segment could have, and the most that it has."""
@@ -60,13 +62,15 @@ class Lessons:
     history: list[float] = field(default_factory=list)
     """The mean logarithm of the leading totals in each steady round."""
     drivers: list[int] = field(default_factory=list)
+    retired: list[int] = field(default_factory=list)
+    """The terms that were found negligible, and no longer have heads."""
 
     @classmethod
     def first(cls, columns: int, window: int, timed: bool, network: bool) -> Lessons:
         """A simulator starts with single steps, since nothing says how steep they are."""
         longest = int(np.clip(window // (_TURNS_A_PATH if timed else _TURNS_A_WINDOW), 1, _MOST_STEPS))
         steps = longest if network else 1
-        return cls(np.zeros(columns), np.zeros(columns), longest, steps, pace=steps)
+        return cls(np.zeros(columns), np.zeros(columns), np.zeros(columns), longest, steps, pace=steps)
 
     def next_turns(self, path: int) -> range:
         """A round is half of the way to the cost, or a quarter of a `path` to a horizon."""
@@ -108,7 +112,8 @@ class Lessons:
         counts = gathered(lambda turn: turn.moved.counts)
         self.pace = pace or max(float(np.average(counts, weights=weights)), 1.0)
         if value.terms.network:
-            self.leeway = float(np.clip(self.leeway + math.log(self.steps / 3 / self.pace), 0, _MOST_LEEWAY))
+            # It never shrinks: each change in the segments' lengths throws the weights off for a round.
+            self.leeway = min(self.leeway + max(math.log(self.steps / 3 / self.pace), 0), _MOST_LEEWAY)
             self.leeway *= self.steps > 8  # A short segment is cut to one step by a single steep move.
         elif self.rarest:
             rises = np.abs(gathered(lambda turn: turn.moved_only(turn.ends.logs) - turn.starts.logs))

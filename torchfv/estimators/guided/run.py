@@ -171,7 +171,7 @@ class Run:
         lessons = teacher.lessons
         ready = self.population or plan.stale or lessons.ready(self.rel_error) or lessons.seen >= _PATIENCE
         if lessons.rounds < plan.lessons or not (ready or self._hopeless()):
-            teacher.teach(self.rel_error)
+            teacher.teach(self.rel_error, lasting=not plan.stale)
             return Round(plan.rounds, 0.0, {}, last=False)
         self._simulate()
         if not self.tally.turns or plan.stale:
@@ -230,6 +230,7 @@ class Run:
         assert self.tally.census is not None
         rates = totals.sum(0) / (totals[:, TIME].sum() or 1.0)
         bounds, loosest = teacher.accounts(self.tally.census, rates).unknown()
+        bounds += teacher.lessons.retired_bounds
         advice, figures = teacher.guidance.advice, Figures.of(self.engine.columns, totals)
         least, required = self.least.copy(), teacher.goals.required
         least[required] = np.maximum(least, teacher.lessons.least)[required]

@@ -4,7 +4,7 @@ Each round of learning runs some turns, and then:
 
 1. fits the value to them, and any planes to their costly states;
 2. takes a census, and sharpens the soft costs that still matter;
-3. prices the heads by their shares of the goals.
+3. prices the heads by their shares of the goals, or starts again with few heads if most are negligible.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfv.arrays import Floats
+from torchfv.arrays import Bools, Floats
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
 from torchfv.engine.threads import Threads
@@ -35,6 +35,7 @@ from torchfv.estimators.guided.terms import Census, Terms
 from torchfv.estimators.guided.value import Value, with_score
 from torchfv.estimators.guided.visits import Poll, poll
 from torchfv.estimators.structure import influences
+from torchfv.model.network import Network
 from torchfv.runtime import BudgetSpent, Runtime, State
 
 _TEAMS, _PARTICLES, _PARTICLES_A_HEAD = 2, 1024, 48
@@ -56,6 +57,8 @@ _FEW = 256
 """Typical states that show how the value stands there."""
 _WARY_ROUNDS = 6
 """For so many rounds learning waits for heads that seem negligible, but may have an unnamed cause."""
+_NARROWER = 4
+"""Negligible terms are retired if that leaves so many times fewer heads, which pays for learning afresh."""
 _MOST_NUMBERS = 2**24
 """Kept of a round's turns, each in a few copies: some 400 MB."""
 
@@ -84,26 +87,43 @@ class Teacher:
         self.typical, self.window, self.guidance, self.timed = typical, window, guidance, horizon is not None
         self._threads, self._counters = Threads(runtime.threads), influences(engine, self.goals.columns)
         states = torch.tensor(typical.T, device=runtime.device)
-        inputs = with_score(states, guidance.score)
+        self._typical_inputs = inputs = with_score(states, guidance.score)
         self._inputs = inputs[:: math.ceil(len(inputs) / _FEW)]
-        self.terms = terms = Terms(engine, inputs)
-        axes = [*self._counters, *range(len(typical), inputs.shape[1])]
-        free = np.zeros((terms.named + len(terms.circuit.levels), inputs.shape[1]), bool)
-        free[:, axes] = True
-        free[: terms.named, : len(typical)] = terms.upstream
-        self.value = Value(terms, inputs, free, self.timed, guidance.score, guidance.value)
-        self._cells = Cells.around(inputs, axes)
-        self.lessons = Lessons.first(engine.columns.size, window, self.timed, terms.network)
-        size = max(_PARTICLES, _PARTICLES_A_HEAD * terms.named)
+        self._axes = [*self._counters, *range(len(typical), inputs.shape[1])]
+        self._cells = Cells.around(inputs, self._axes)
+        self.lessons = Lessons.first(
+            engine.columns.size, window, self.timed, isinstance(engine.system, Network)
+        )
+        self._start_value()
         starts = states.new_tensor(engine.initial)[None] if self.timed else states
-        self.population = Population.at(starts[np.arange(_TEAMS * size).reshape(_TEAMS, size) % len(starts)])
-        ones = torch.ones_like(inputs[:, 0])
+        self.population = Population.at(
+            starts[np.arange(_TEAMS * self._size).reshape(_TEAMS, -1) % len(starts)]
+        )
+
+    def _start_value(self) -> None:
+        """Give a head to each term that is not retired."""
+        inputs, guidance = self._typical_inputs, self.guidance
+        self.terms = terms = Terms(self.engine, inputs, self.lessons.retired)
+        free = np.zeros((terms.named + len(terms.circuit.levels), inputs.shape[1]), bool)
+        free[:, self._axes] = True
+        free[: terms.named, : len(self.typical)] = terms.upstream
+        self.value = Value(terms, inputs, free, self.timed, guidance.score, guidance.value)
+        self._size, ones = max(_PARTICLES, _PARTICLES_A_HEAD * terms.named), torch.ones_like(inputs[:, 0])
         census = terms.census(inputs, ones, ones)
         self.value.anchors.copy_(_means(census))
         self._price(census, Poll(inputs, ones, ones, 0 * ones))
 
-    def teach(self, rel_error: float) -> list[Harvest]:
-        """One round of learning."""
+    def _retire(self, accounts: Accounts, negligible: Bools) -> None:
+        """Keep only the bounds of the `negligible` heads, and learn the others afresh with fewer particles."""
+        lessons, terms = self.lessons, self.terms
+        lessons.retired += terms.numbers[terms.heads[:, negligible].any(1)].tolist()
+        lessons.retired_bounds = lessons.retired_bounds + accounts.bounds(negligible)
+        lessons.steady, lessons.history = 0, []
+        self._start_value()
+        self.population = self._drawn(_TEAMS, self._size)
+
+    def teach(self, rel_error: float, lasting: bool = False) -> list[Harvest]:
+        """One round of learning. Terms may be retired only if the policy is `lasting`."""
         lessons, value, terms, rng = self.lessons, self.value, self.terms, self.runtime.rng
         turns, planes, before = (
             lessons.next_turns(self.warm_up * self.timed),
@@ -129,6 +149,11 @@ class Teacher:
         learned = bool(terms.circuit.reached[awaited].all()) and planes == value.used
         learned &= not self.timed or lessons.turns >= self.warm_up
         lessons.close_round(learned, self.goals.leading)
+
+        negligible = ~awaited[: terms.named].cpu().numpy()
+        if lasting and lessons.seen > _WARY_ROUNDS and 0 < _NARROWER * (~negligible).sum() <= terms.named:
+            self._retire(accounts, negligible)
+            return harvests
 
         sharper = terms.census(*some[:3])
         means = _means(sharper)
@@ -185,11 +210,14 @@ class Teacher:
 
     def replicas(self, count: int, marks: int) -> Population:
         """So many independent draws of a quarter of a team from the population, with room for `marks`."""
+        drawn = self._drawn(count, self._size // 4)
+        return replace(drawn, marks=drawn.weights.new_zeros(*drawn.weights.shape, 2, marks))
+
+    def _drawn(self, count: int, size: int) -> Population:
         teams, own = self.population.weights.shape
-        rows = np.array([self.runtime.rng.permutation(teams * own)[: own // 4] for _ in range(count)])
+        rows = np.array([self.runtime.rng.permutation(teams * own)[:size] for _ in range(count)])
         taken = self.population.take(torch.from_numpy(rows).to(self.runtime.device))
-        zeros = taken.weights.new_zeros(*rows.shape, 2, marks)
-        return replace(taken, weights=taken.weights * own / rows.shape[1], marks=zeros)
+        return replace(taken, weights=taken.weights * own / size)
 
     def accounts(self, census: Census, totals: Floats) -> Accounts:
         """Where hits are counted, the census is by segments, and only it says what the totals come to."""
@@ -215,9 +243,11 @@ class Teacher:
 
     def resume(self, state: State) -> None:
         """Go on from `state`, whose `typical` and `window` this teacher was made with."""
+        self.lessons = Lessons(**copy.deepcopy(state["lessons"]))
+        if self.lessons.retired:
+            self._start_value()
         self.value.load_state_dict(state["value"])
         self.population = Population.from_state(state["population"], self.runtime.device)
-        self.lessons = Lessons(**copy.deepcopy(state["lessons"]))
 
     def _measure(self, harvests: Sequence[Harvest], kept: Sequence[Turn], turns: int) -> None:
         lessons, totals = self.lessons, np.vstack([harvest.totals for harvest in harvests]).sum(0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -74,8 +75,10 @@ class Terms:
     Args:
         engine: the system under its policy.
         typical: `[particle, input]`, common states.
+        retired: the numbers of terms to leave out.
 
     Attributes:
+        numbers: of the terms that are left, among all the rare ones.
         network: whether the rates are known.
         restarts: whether the cost is that of a restart, so that its states take no time.
         circuit: their soft costs.
@@ -87,10 +90,12 @@ class Terms:
         changes: `[move, counter]`, what each move typically does.
     """
 
-    def __init__(self, engine: Engine, typical: Tensor) -> None:
+    def __init__(self, engine: Engine, typical: Tensor, retired: Collection[int] = ()) -> None:
         model = engine.system.model if isinstance(engine.system, Network) else None
         states = typical[:, : len(engine.initial)].T.cpu().numpy()
         goals, unnamed, self.empty = _rare_terms(engine, model, states) if model else ({}, True, [])
+        self.numbers = np.setdiff1d(np.arange(len(goals)), list(retired))
+        goals = dict(map(list(goals.items()).__getitem__, self.numbers))
         self.terms, self.columns = list(goals), np.zeros((engine.columns.size, len(goals)))
         for number, own in enumerate(goals.values()):
             np.add.at(self.columns[:, number], own, 1.0)

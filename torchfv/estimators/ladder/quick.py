@@ -94,7 +94,7 @@ def _levels(
         if not ((levels.totals == 0) & (pilot.findings.totals != 0))[pilot.goals.required].any():
             return levels
     before, chains = runtime.events, settled.chains
-    if guidance.explores and (engine.tilts_compiled or not moves(engine)):
+    if guidance.explores and (engine.fast or engine.compiled or not moves(engine)):
         findings = solve(engine, runtime, chains)
     else:
         findings = explore(engine, runtime, chains, guidance.function)
