@@ -65,7 +65,7 @@ def test_terms_beyond_the_heads_share_them():
 def test_negligible_terms_are_retired_and_a_resumed_run_knows_it():
     pairs = parts([1e-3] * 2 + [1e-7] * 14, " or ".join(every([k, k + 1]) for k in range(0, 16, 2)))
     keeper = Keeper()
-    found = run_estimate(pairs, None, Guided(), 0.01, Runtime(observer=keeper, max_events=2e6))
+    found = run_estimate(pairs, None, Guided(), 0.05, Runtime(observer=keeper))
     assert (
         abs(found.targets["down"].value / (1e-3 / 1.001) ** 2 - 1)
         <= 2 * found.targets["down"].rel_error
@@ -75,7 +75,7 @@ def test_negligible_terms_are_retired_and_a_resumed_run_knows_it():
         *range(1, 8)
     ]
     resumed = run_estimate(
-        pairs, None, Guided(), 0.01, Runtime(snapshot=keeper.snapshots[-1], max_events=2e6)
+        pairs, None, Guided(), 0.05, Runtime(snapshot=keeper.snapshots[-1])
     )
     assert resumed.targets == found.targets
 

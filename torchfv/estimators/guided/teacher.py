@@ -114,7 +114,7 @@ class Teacher:
         self._price(census, Poll(inputs, ones, ones, 0 * ones))
 
     def _retire(self, accounts: Accounts, negligible: Bools) -> None:
-        """Keep only the bounds of the `negligible` heads, and learn the others afresh with fewer particles."""
+        """Keep only the bounds of the `negligible` heads, and learn the rest afresh with fewer particles."""
         lessons, terms = self.lessons, self.terms
         lessons.retired += terms.numbers[terms.heads[:, negligible].any(1)].tolist()
         lessons.retired_bounds = lessons.retired_bounds + accounts.bounds(negligible)
