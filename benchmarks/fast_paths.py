@@ -18,8 +18,8 @@ import numpy as np
 
 import torchfv
 from benchmarks.systems import absent_staff, disk_array, line_of_queues
-from torchfv.engine.fusion import Fused
-from torchfv.engine.move_order import move_order
+from torchfv.engine.numba.fusion import Fused
+from torchfv.engine.numba.move_order import move_order
 from torchfv.envs import loss_network, mm1k, mm1k_control
 from torchfv.policies import MLP, Linear, Threshold
 
@@ -47,7 +47,7 @@ def _absent(*_: Any) -> None:
     return None
 
 
-COMPILED = "torchfv.engine.compiled"
+COMPILED = "torchfv.engine.numba.engine"
 PATHS = {
     "a fused step, plain chains": Path(f"{COMPILED}.fuse", lambda *_: Fused(), LINK),
     "a fused step, the ladder": Path(f"{COMPILED}.fuse", lambda *_: Fused(), LINK, "ladder"),
@@ -65,23 +65,31 @@ PATHS = {
     "clocks for slow falls, disks": Path(
         f"{COMPILED}.move_order", _order_without(clocked=0), disk_array, "ladder", lowers_variance=True
     ),
-    "a compiled perceptron": Path("torchfv.engine.policy_code.neural_rule", _absent, EIGHT, policy=MLP),
-    "a tabulated policy": Path("torchfv.engine.policy_code.MAX_TABULATED_STATES", 0, BUSY_LINK, policy=MLP),
+    "a compiled perceptron": Path("torchfv.engine.code.policy.neural_rule", _absent, EIGHT, policy=MLP),
+    "a tabulated policy": Path("torchfv.engine.code.policy.MAX_TABULATED_STATES", 0, BUSY_LINK, policy=MLP),
     "an affine rule": Path(
         "torchfv.policies.Linear.affine_rule", _absent, EIGHT, policy=partial(Linear, features="scaled")
     ),
     "a growing cost in one instruction": Path(
-        "torchfv.engine.compiler._growth", _absent, mm1k_control, "ladder", partial(Threshold, theta=20.5)
+        "torchfv.engine.code.compiler._growth",
+        _absent,
+        mm1k_control,
+        "ladder",
+        partial(Threshold, theta=20.5),
     ),
-    "listed jumps": Path("torchfv.engine.paths.MAX_LISTED_JUMPS", 0, partial(mm1k, capacity=25), "fv"),
+    "listed jumps": Path(
+        "torchfv.estimators.fv.movers.MAX_LISTED_JUMPS", 0, partial(mm1k, capacity=25), "fv"
+    ),
     "strata on torch": Path(
-        "torchfv.engine.noise.Noise.stratify", _absent, mm1k, "ladder", backend="torch", lowers_variance=True
+        "torchfv.engine.torch.noise.Noise.stratify",
+        _absent,
+        mm1k,
+        "ladder",
+        backend="torch",
+        lowers_variance=True,
     ),
     "running sums as a product on torch": Path(
-        "torchfv.engine.dynamics._FEW_MOVES", 0, LINK, backend="torch"
-    ),
-    "gathered tallies on torch": Path(
-        "torchfv.engine.dynamics._FEW_LANES", 0, LINK, "ladder", backend="torch"
+        "torchfv.engine.torch.dynamics._FEW_MOVES", 0, LINK, backend="torch"
     ),
 }
 
@@ -107,7 +115,7 @@ def main() -> None:
             gains = [
                 work(path, True, options.seconds, s) / work(path, False, options.seconds, s) for s in seeds
             ]
-            print(f"| {name} | {statistics.geometric_mean(gains):.2f} |", gains, flush=True)
+            print(f"| {name} | {statistics.geometric_mean(gains):.2f} |", flush=True)
 
 
 if __name__ == "__main__":

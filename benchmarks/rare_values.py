@@ -11,13 +11,13 @@ import time
 import numpy as np
 
 import torchfv
-from torchfv.critics.td import REASA, TD
 from torchfv.envs.mdp import random_mdp
 from torchfv.envs.planning import network_planning
 from torchfv.exact.chains import chain_values
 from torchfv.experiments import frank2008
 from torchfv.model.chain import MarkovChain
 from torchfv.runtime import Runtime
+from torchfv.values.td import REASA, TD
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,9 @@ import pkgutil
 import pytest
 
 from torchfv.critics import CRITICS
-from torchfv.critics.values import VALUE_CRITICS
 from torchfv.estimators import ESTIMATORS
 from torchfv.learners import LEARNERS
+from torchfv.values import VALUE_CRITICS
 
 RUN = "rel_error seed backend device threads max_seconds max_events"
 FIGURES = "cost_rate cost_per_arrival blocking targets converged warnings events seconds"

@@ -10,15 +10,18 @@ if TYPE_CHECKING:
     from torchfv.api.policy_file import load_policy
     from torchfv.api.reach import reach
     from torchfv.api.train import Training, train
-    from torchfv.buffer import ParticleBuffer
     from torchfv.critics import Critic, Decisions, Differences
     from torchfv.critics.lookahead import lookahead
-    from torchfv.engine.interface import Engine
+    from torchfv.engine.interface import Engine, Step
     from torchfv.errors import InputError
     from torchfv.estimators import Estimator
+    from torchfv.estimators.report import summarise
     from torchfv.learners import Learner, Learning, Update
     from torchfv.model.network import Network
     from torchfv.model.simulator import Simulator
+    from torchfv.particles.buffer import ParticleBuffer
+    from torchfv.particles.partition import Partition
+    from torchfv.particles.population import Population
     from torchfv.results import Estimate, Interval, Reach
     from torchfv.runtime import Runtime
 
@@ -36,9 +39,12 @@ __all__ = [
     "Learning",
     "Network",
     "ParticleBuffer",
+    "Partition",
+    "Population",
     "Reach",
     "Runtime",
     "Simulator",
+    "Step",
     "Training",
     "Transitions",
     "Update",
@@ -48,11 +54,12 @@ __all__ = [
     "load_policy",
     "lookahead",
     "reach",
+    "summarise",
     "train",
 ]
 
 # Names load on first use, so that the command line can refuse a bad config before it imports torch.
-_HOMES = {
+_MODULES = {
     "Critic": "critics",
     "Decisions": "critics",
     "Differences": "critics",
@@ -65,7 +72,7 @@ _HOMES = {
     "Learner": "learners",
     "Learning": "learners",
     "Network": "model.network",
-    "ParticleBuffer": "buffer",
+    "ParticleBuffer": "particles.buffer",
     "Reach": "results",
     "Runtime": "runtime",
     "Simulator": "model.simulator",
@@ -79,15 +86,19 @@ _HOMES = {
     "lookahead": "critics.lookahead",
     "reach": "api.reach",
     "train": "api.train",
+    "summarise": "estimators.report",
+    "Step": "engine.interface",
+    "Population": "particles.population",
+    "Partition": "particles.partition",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in ("envs", "features", "losses", "policies"):
         return importlib.import_module(f"torchfv.{name}")
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'torchfv' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"torchfv.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"torchfv.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -28,7 +28,7 @@ _USABLE = {
     "numpy": r"ufunc|array|asarray|arange|linspace|zeros|ones|full|eye|random\..*",
     "scipy": r"(special|stats)\..*",
     "torch": r"(?!from_file$|compile$)\w+|(nn|optim|distributions|functional|_C\._(nn|special|linalg))\..*",
-    "torchfv": r"(envs|model|policies|features|estimators|critics|learners|experiments)\..*"
+    "torchfv": r"(envs|model|policies|features|estimators|critics|values|learners|experiments)\..*"
     r"|app\.reporting\.figures\..*",
 }
 """For the packages that also read files or run code, where a usable class or function is defined."""

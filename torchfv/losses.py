@@ -58,6 +58,8 @@ def value_loss(errors: Tensor, weights: Tensor) -> Tensor:
 def policy_gradient_loss(log_probabilities: Tensor, advantages: Tensor, weights: Tensor) -> Tensor:
     """A loss whose gradient is that of the cost (Sutton, McAllester, Singh and Mansour 2000).
 
+    With a row for every action, pass the probabilities themselves in place of their logarithms.
+
     Args:
         log_probabilities: `[batch]`, of the action taken in each row.
         advantages: `[batch]`, what that action costs beyond the policy's average; it gets no gradient.

@@ -36,6 +36,11 @@ def build(kind: str, table: Mapping[str, str], method: Any, options: Mapping[str
     return pkgutil.resolve_name(table[method])(**(options or {}))
 
 
+def offers(method: object, feature: str) -> bool:
+    """Whether a method has a `feature`, which is one of the optional members that its protocol lists."""
+    return bool(getattr(method, feature, False))
+
+
 def first_taking(table: Mapping[str, str], names: Sequence[str], options: Mapping[str, Any] | None) -> str:
     """The first of `names` that takes all the `options`, or else the very first."""
     return next((name for name in names if set(options or ()) <= set(_keys(table[name]))), names[0])

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import torch
 
     from torchfv.arrays import Floats
-    from torchfv.buffer import ParticleBuffer
+    from torchfv.particles.buffer import ParticleBuffer
 
 
 @dataclass(frozen=True)

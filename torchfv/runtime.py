@@ -98,6 +98,11 @@ class Runtime:
         return self.seconds_left <= 0 or self.events_left <= 0
 
     @property
+    def spent_budget(self) -> str:
+        """The key of the budget that has stopped a run."""
+        return "max_seconds" if self.seconds_left <= 0 else "max_events"
+
+    @property
     def endless(self) -> bool:
         """Whether there is no budget."""
         return min(self.max_seconds, self.max_events) == float("inf")

@@ -21,11 +21,12 @@ from torchfv import Network
 from torchfv.app.config.overrides import translate
 from torchfv.app.config.settings import read_settings
 from torchfv.app.files import CONF
+from torchfv.app.running.digests import digest_of
 from torchfv.app.running.tasks import plan
 from torchfv.critics import CRITICS
-from torchfv.critics.values import VALUE_CRITICS
 from torchfv.estimators import ESTIMATORS
 from torchfv.learners import LEARNERS
+from torchfv.values import VALUE_CRITICS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
@@ -141,12 +142,12 @@ def test_commands_compose_and_validate(command, workdir):
 
 
 def test_the_networks_shown_are_the_example_files(tmp_path):
-    examples = {Network.from_file(file).model.digest for file in ROOT.glob("examples/networks/*.yaml")}
+    examples = {digest_of(Network.from_file(file).model) for file in ROOT.glob("examples/networks/*.yaml")}
     shown = [block for page in PAGES for block in blocks(page, "yaml") if "events:" in block]
     assert shown
     for block in shown:
         (tmp_path / "shown.yaml").write_text(block)
-        assert Network.from_file(tmp_path / "shown.yaml").model.digest in examples, block
+        assert digest_of(Network.from_file(tmp_path / "shown.yaml").model) in examples, block
 
 
 @pytest.mark.usefixtures("no_figures")

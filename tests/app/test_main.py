@@ -14,9 +14,9 @@ import torchfv
 from torchfv.app.config.presets import PRESETS
 from torchfv.app.files import CONF
 from torchfv.critics import CRITICS
-from torchfv.critics.values import VALUE_CRITICS
 from torchfv.estimators import ESTIMATORS
 from torchfv.learners import LEARNERS
+from torchfv.values import VALUE_CRITICS
 
 EXACT = ("task=estimate", "estimator=exact", "hydra.run.dir=run")
 QUEUE = """

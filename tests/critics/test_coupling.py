@@ -4,10 +4,10 @@ import torch
 from torchfv import InputError, Network
 from torchfv.critics import Decisions
 from torchfv.critics.coupling import Coupling
-from torchfv.critics.exact import Exact
+from torchfv.critics.exact import ExactCritic
 from torchfv.engine.factory import make_engine
 from torchfv.envs import loss_network, mm1k
-from torchfv.estimators.exact import Exact as ExactEstimator
+from torchfv.estimators.exact import Exact
 from torchfv.policies import Threshold
 from torchfv.runtime import Runtime
 
@@ -33,7 +33,7 @@ OVERFLOW = Network(
 def price(critic, system, theta, states, samples, **settings):
     runtime = Runtime(**{"threads": 1} | settings)
     engine = make_engine(system, Threshold(system, theta), runtime)
-    estimate = ExactEstimator().estimate(engine, runtime, 0.05)
+    estimate = Exact().estimate(engine, runtime, 0.05)
     ones = torch.ones(len(states)).long()
     decisions = Decisions(torch.tensor(states).double(), 0 * ones, -ones, samples * ones)
     return critic.differences(engine, runtime, estimate, decisions, {})
@@ -43,7 +43,7 @@ def price(critic, system, theta, states, samples, **settings):
 @pytest.mark.parametrize("drop_unmet", [False, True])
 def test_differences_are_the_exact_ones(backend, drop_unmet):
     case = OVERFLOW, 3.4, [[0, 0], [2, 1], [4, 2]], 12_000
-    found, exact = price(Coupling(drop_unmet=drop_unmet), *case, backend=backend), price(Exact(), *case)
+    found, exact = price(Coupling(drop_unmet=drop_unmet), *case, backend=backend), price(ExactCritic(), *case)
     assert found.unmet == 0
     assert (abs(found.values - exact.values) < 4 * found.errors).all()
     assert (found.errors < 0.25).all()
@@ -51,7 +51,7 @@ def test_differences_are_the_exact_ones(backend, drop_unmet):
 
 def test_splitting_sees_a_cost_that_plain_pairs_never_reach():
     case = loss_network(20, [1, 1], [1, 1], [1e-9, 1]), 19, [[5, 5]], 20_000
-    exact = price(Exact(), *case).values
+    exact = price(ExactCritic(), *case).values
     split, plain = price(Coupling(), *case), price(Coupling(drop_unmet=True), *case)
     assert plain.values == -1e-9
     assert abs(split.values - exact) < 4 * split.errors < exact - plain.values

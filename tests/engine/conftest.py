@@ -1,6 +1,7 @@
 import pytest
 
-from torchfv.engine import dependencies, fusion
+from torchfv.engine.code import dependencies
+from torchfv.engine.numba import fusion
 
 
 @pytest.fixture(scope="module", params=["numba", "interpreted", "torch", "sparse"])

@@ -10,7 +10,7 @@ from torchfv import InputError, Network
 from torchfv.engine.columns import COST, accrual_rates
 from torchfv.engine.factory import make_engine
 from torchfv.engine.score import on_device
-from torchfv.envs import loss_network, mm1k, mm1k_control
+from torchfv.envs import Labyrinth, loss_network, mm1k, mm1k_control
 from torchfv.exact.network import solve
 from torchfv.policies import AcceptAll, Threshold
 from torchfv.policies.call import acceptance
@@ -78,32 +78,38 @@ def test_a_step_accrues_what_the_model_says(backend, seed, kind):
     )
     states = solve(network).states
     accepted = acceptance(policy, states)
-    step = engine_for(network, policy, backend).step(states, seed)
+    step = engine_for(network, policy, backend).step(torch.from_numpy(states.T), seed)
     rates = network.model.rates(states, accepted)
-    assert step.totals == pytest.approx(
+    assert pytest.approx(
         accrual_rates(network.model, states, accepted) / rates.sum(0), rel=1e-8
-    )
-    made = ((step.states - states).T[None] == network.model.changes[:, None]).all(2)
+    ) == step.totals.numpy().T
+    made = ((step.states.numpy() - states.T)[None] == network.model.changes[:, None]).all(2)
     assert (made & (rates > 0)).any(0).all()
 
 
 @both
 def test_moves_are_drawn_in_proportion_to_their_rates(backend):
     network, size = loss_network(9, [3, 2], [1, 0.25], [1, 1]), 200_000
-    jumps = engine_for(network, backend=backend).step(np.tile([[2.0], [4.0]], size), 1).states - [[2], [4]]
+    states = torch.tensor([2.0, 4.0]).repeat(size, 1)
+    jumps = (engine_for(network, backend=backend).step(states, 1).states - states).numpy().T
     for counter, sign, rate in ((0, 1, 3), (1, 1, 2), (0, -1, 2), (1, -1, 1)):
         chance = rate / 8
         assert (jumps[counter] == sign).mean() == pytest.approx(chance, abs=4 * (chance / size) ** 0.5)
 
 
 @both
-def test_forced_jumps_are_common_and_keep_their_weight(backend):
-    network, size = loss_network(9, [3, 1e-12], [1, 0.25], [1, 1]), 100_000
-    step = engine_for(network, backend=backend).step(np.tile([[2.0], [4.0]], size), 1, forced=0.1)
-    for counter, value, chance in ((1, 5, 1e-12 / 6), (0, 3, 3 / 6)):
-        made = (step.states[counter] == value) * step.weights
-        assert np.count_nonzero(made) > size / 20
-        assert made.mean() == pytest.approx(chance, abs=4 * made.std() / size**0.5)
+def test_a_network_refuses_actions(backend):
+    with pytest.raises(InputError, match="actions: only a simulator"):
+        engine_for(mm1k(), backend=backend).step(torch.zeros(1, 1), 0, torch.zeros(1).long())
+
+
+def test_a_simulator_takes_the_given_actions_on_common_random_numbers():
+    engine, states = (
+        engine_for(Labyrinth(wind=0.5), backend="torch"),
+        torch.tensor([[3.0, 1.0]]).repeat(200, 1),
+    )
+    one, same, other = (engine.step(states, 7, torch.full((200,), action)).states for action in (0, 0, 1))
+    assert (one == same).all() and len(one.unique(dim=0)) > 1 and (one != other).any()
 
 
 @both

@@ -7,13 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchfv import InputError, Network
-from torchfv.engine import fusion, policy_code
+from torchfv.engine.code import policy as policy_code
 from torchfv.engine.columns import TIME, accrual_rates
 from torchfv.engine.factory import make_engine
+from torchfv.engine.numba import fusion
 from torchfv.engine.score import Score, Table
 from torchfv.engine.walk import Band, Particles, Walk
 from torchfv.exact.network import solve
-from torchfv.model import expression as ex
+from torchfv.model.expressions import expression as ex
 from torchfv.model.model import Model
 from torchfv.model.parts import Counter, Event, Transition
 from torchfv.policies import MLP, AcceptAll, Threshold
@@ -97,7 +98,7 @@ def assert_agrees(network, policy, outputs, backend, rtol=1e-7):
         (rates / totals)[moves, sources],
     )
     np.testing.assert_allclose(found, expected, rtol=rtol, atol=1e-12)
-    after = engine_for(network, policy, backend).step(GRID, 0).states.astype(int)
+    after = engine_for(network, policy, backend).step(torch.from_numpy(GRID.T), 0).states.long().numpy().T
     assert (expected[np.arange(GRID.shape[1]), *after] > 0)[rates.any(0)].all()
 
 
@@ -201,8 +202,8 @@ def test_fused_code_takes_the_interpreters_path(rate, cost, when):
         f"(abs({text}) if abs({text}) < 1e3 else 0.25)".replace("** 3", "* 3") for text in (rate, cost)
     )
     network, traces = network_of(rate, cost, when, "a / 2"), []
-    table = Table(np.eye(2, 3), GRID.astype(int), np.random.default_rng(0).random(GRID.shape[1]))
-    band = Band(Score(np.zeros(2), (table,), GRID), ceiling=0.9, edge=0.5)
+    table = Table(np.arange(2), np.ones(2), GRID.astype(int), np.random.default_rng(0).random(GRID.shape[1]))
+    band = Band(Score(table, GRID), ceiling=0.9, edge=0.5)
     for lines in (10**4, 0):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(fusion, "_MOST_LINES", lines)
@@ -223,5 +224,5 @@ def test_a_tree_of_any_depth_is_compiled():
     move = Transition(event=0, rate=rate, change={0: ex.number(-1)}, guard=ex.compare(">", ex.counter(0), 0))
     model = Model(counters=(Counter("n", 3),), events=(Event("leave"),), transitions=(move,))
     network = Network.from_reader(lambda parameters: model)
-    step = engine_for(network, AcceptAll(network), "torch").step(np.array([[1.0, 3.0]]), 0)
-    assert step.totals[TIME] == pytest.approx([1.001**-700, 1 / 5])
+    step = engine_for(network, AcceptAll(network), "torch").step(torch.tensor([[1.0], [3.0]]), 0)
+    assert step.durations.numpy() == pytest.approx([1.001**-700, 1 / 5])

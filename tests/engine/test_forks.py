@@ -13,8 +13,9 @@ import torch
 import torchfv
 from examples.routing import Routing
 from torchfv import InputError
-from torchfv.engine import forks, tensor
+from torchfv.engine import forks
 from torchfv.engine.factory import make_engine
+from torchfv.engine.torch import engine as tensor
 from torchfv.envs import loss_network, mm1k
 from torchfv.policies import AcceptAll
 from torchfv.runtime import Runtime

@@ -10,9 +10,9 @@ from scipy.stats import norm, poisson
 
 from torchfv import Network
 from torchfv.engine.factory import make_engine
-from torchfv.engine.noise import Noise
 from torchfv.engine.segment import Segment
-from torchfv.engine.tensor_segment import tilted_noise
+from torchfv.engine.torch.noise import Noise
+from torchfv.engine.torch.segment import tilted_noise
 from torchfv.policies import AcceptAll
 from torchfv.runtime import Runtime
 

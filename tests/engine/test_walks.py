@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torchfv import Network
 from torchfv.engine.columns import TIME
 from torchfv.engine.factory import make_engine
-from torchfv.engine.kernels.sampling import draw_starts
+from torchfv.engine.numba.kernels.sampling import draw_starts
 from torchfv.engine.score import Score
 from torchfv.engine.walk import Band, Particles, Walk
 from torchfv.envs import loss_network, mm1k
@@ -97,7 +97,7 @@ def test_clocks_leave_the_flow_through_a_stiff_band_exact(walker, count):
 
 def test_every_particle_carries_its_own_score(walker):
     """Some moves change this score, and the others leave it alone."""
-    score = Score(np.array([1.0, 0.4, 0]), (), np.eye(3))
+    score = Score(np.array([1.0, 0.4, 0]), np.eye(3))
     start = [3, 3, 3]
     height = float(score(np.array(start, float)[:, None])[0])
     band = Band(score, height - 1.5, height + 1.5, edge=10.0)

@@ -4,7 +4,7 @@ import torch
 
 from torchfv import InputError
 from torchfv.envs.planning import network_planning
-from torchfv.model.rare import RareEventSimulator
+from torchfv.model.simulator import RareEventSimulator
 
 
 def one_day(model, states, rare):

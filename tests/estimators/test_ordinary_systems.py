@@ -8,7 +8,7 @@ import torch
 import torchfv
 from torchfv import Network
 from torchfv.api.estimate import run_estimate
-from torchfv.engine.compiled import CompiledEngine
+from torchfv.engine.numba.engine import CompiledEngine
 from torchfv.envs import mm1k
 from torchfv.estimators.ladder import Ladder
 from torchfv.runtime import Runtime

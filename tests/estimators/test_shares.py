@@ -3,7 +3,7 @@ import pytest
 
 import torchfv
 from torchfv.estimators.shares import MOST_TERMS, condition_shares
-from torchfv.model import expression as ex
+from torchfv.model.expressions import expression as ex
 from torchfv.policies import Threshold
 
 

@@ -6,11 +6,11 @@ from scipy.stats import iqr
 
 from torchfv import evaluate
 from torchfv.app.reporting.figures import frank2008 as figures
-from torchfv.critics.td import REASA, TD
 from torchfv.envs.planning import network_planning
 from torchfv.experiments import frank2008
 from torchfv.experiments.spread import errors_over_runs
 from torchfv.runtime import Runtime
+from torchfv.values.td import REASA, TD
 
 
 def test_reasa_has_under_a_third_of_the_error_of_td():

@@ -7,7 +7,7 @@ from tests.learners.improvement.test_iteration import Ring
 from torchfv import InputError
 from torchfv.critics.exact import Exact as ExactCritic
 from torchfv.critics.fitted import Fitted
-from torchfv.engine.stepper import Stepper
+from torchfv.engine.factory import make_engine
 from torchfv.envs import Labyrinth, criss_cross, loss_network
 from torchfv.estimators.cells import Cells
 from torchfv.estimators.cells.episodes import chain_cost
@@ -74,7 +74,7 @@ def test_a_trial_does_not_lose_the_unfinished_lap():
     corridor, runtime = Labyrinth(maze=["S" + "." * 48 + "E"], wind=0), Runtime()
     policy = Linear(corridor)
     policy.bias.data[corridor.action_names.index("right")] = 100
-    cost = chain_cost(Stepper(corridor, policy, runtime), 64, 128, runtime)
+    cost = chain_cost(make_engine(corridor, policy, runtime), 64, 128, runtime)
     assert cost.low < -1 / 50 < cost.high < -2 / 128
 
 

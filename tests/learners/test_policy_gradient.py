@@ -3,7 +3,7 @@ import pytest
 
 from torchfv import InputError, Network
 from torchfv.critics.coupling import Coupling
-from torchfv.critics.exact import Exact as ExactCritic
+from torchfv.critics.exact import ExactCritic
 from torchfv.envs import loss_network, mm1k_control
 from torchfv.estimators.exact import Exact
 from torchfv.estimators.ladder import Ladder

@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 from torchfv import Network
+from torchfv.app.running.digests import digest_of
+from torchfv.app.running.format_1 import table_bytes
 from torchfv.envs import mm1k_control
-from torchfv.model.released import table_bytes
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "networks"
 EVENTS = {
@@ -19,7 +20,7 @@ EVENTS = {
 
 
 def test_the_digest_of_a_model_stays_as_it_is():
-    assert Network.from_file(EXAMPLES / "bottleneck.yaml").model.digest.startswith("97ae5450766e")
+    assert digest_of(Network.from_file(EXAMPLES / "bottleneck.yaml").model).startswith("97ae5450766e")
 
 
 @pytest.mark.parametrize(
@@ -27,7 +28,7 @@ def test_the_digest_of_a_model_stays_as_it_is():
 )
 def test_any_change_of_meaning_changes_the_digest(change):
     before, after = (Network({"n": 0, "m": 0}, EVENTS | {"o": EVENTS["o"] | c}) for c in ({}, change))
-    assert after.model.digest != before.model.digest
+    assert digest_of(after.model) != digest_of(before.model)
     assert table_bytes(after) is None
 
 

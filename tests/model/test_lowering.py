@@ -7,6 +7,7 @@ import torch
 
 import torchfv
 from torchfv import InputError, Network
+from torchfv.app.running.digests import digest_of
 from torchfv.model.search import explore
 
 ARRIVE = {"rate": 1, "change": {"n": 1}}
@@ -89,8 +90,8 @@ def test_parameters_are_overridden_and_those_after_them_follow(sized):
     network = Network.from_file(sized, parameters={"calls": 8, "lines": "4 / 2"})
     assert network.parameters == {"lines": 2, "calls": 8, "load": 2}
     assert exact(network).blocking["call"].value == pytest.approx(0.2)
-    assert network.model.digest != Network.from_file(sized).model.digest
-    assert pickle.loads(pickle.dumps(network)).model.digest == network.model.digest
+    assert digest_of(network.model) != digest_of(Network.from_file(sized).model)
+    assert digest_of(pickle.loads(pickle.dumps(network)).model) == digest_of(network.model)
     with pytest.raises(InputError, match=r"parameters\.line: unknown parameter; did you mean lines\?"):
         Network.from_file(sized, parameters={"line": 2})
 

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torchfv.app.running.digests import digest_of
 from torchfv.envs import Network
 from torchfv.errors import InputError
 from torchfv.exact.network import solve
@@ -85,7 +86,7 @@ def load(folder, content):
 
 @pytest.mark.parametrize("form", SAME)
 def test_a_file_reads_the_same_however_it_is_saved(tmp_path, form):
-    assert load(tmp_path, SAME[form]).model.digest == Network(**SECTIONS).model.digest
+    assert digest_of(load(tmp_path, SAME[form]).model) == digest_of(Network(**SECTIONS).model)
 
 
 @pytest.mark.parametrize("message", REFUSED)

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchfv.errors import InputError
-from torchfv.model import expression as ex
-from torchfv.model.parser import parse, parse_measure
-from torchfv.model.trees import Evaluator
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.parser import parse, parse_measure
+from torchfv.model.expressions.trees import Evaluator
 
 NAMES = {
     "a": ex.counter(0),

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchfv.model import expression as ex
-from torchfv.model.logic import with_gates
-from torchfv.model.parser import parse
-from torchfv.model.printer import LONGEST, text_of
-from torchfv.model.trees import Evaluator
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.logic import with_gates
+from torchfv.model.expressions.parser import parse
+from torchfv.model.expressions.printer import LONGEST, text_of
+from torchfv.model.expressions.trees import Evaluator
 
 COUNTERS = ("a", "b", "in use", "or")
 NAMES = {name: ex.counter(index) for index, name in enumerate(COUNTERS)}

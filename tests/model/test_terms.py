@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from torchfv import Network
-from torchfv.model.logic import with_gates
-from torchfv.model.terms import Gate, gate_of, terms_of
-from torchfv.model.trees import Evaluator
+from torchfv.model.expressions.logic import with_gates
+from torchfv.model.expressions.terms import Gate, gate_of, terms_of
+from torchfv.model.expressions.trees import Evaluator
 
 STATES = np.array(list(itertools.product(range(4), repeat=3)), float).T
 

@@ -1,7 +1,7 @@
 import pytest
 
 from torchfv.errors import InputError
-from torchfv.model.text import read_text
+from torchfv.model.readers.text import read_text
 
 
 @pytest.fixture

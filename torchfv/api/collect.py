@@ -14,16 +14,11 @@ from torchfv.api.arguments import checked_policy, new_runtime
 from torchfv.api.defaults import sampler
 from torchfv.critics.outcomes import Outcomes
 from torchfv.engine.factory import check_system, make_engine
-from torchfv.engine.stepper import Stepper
 from torchfv.errors import InputError
 from torchfv.estimators import Estimator
-from torchfv.estimators.cells import Cells
 from torchfv.model.gymnasium_task import as_system
-from torchfv.model.network import Network
+from torchfv.model.model import Model
 from torchfv.policies.call import acceptance
-
-_SPREADING_STEPS = 256
-"""The particles of `cells` all start in one state, and take so many steps before their first sample."""
 
 
 @dataclass(frozen=True)
@@ -94,16 +89,19 @@ def collect(
     runtime = new_runtime(seed, backend, device, threads, max_seconds, max_events)
     runtime.rng, particles = memory.setdefault("rng", runtime.rng), memory.setdefault("particles", {})
     engine = make_engine(system, policy, runtime)
-    for _ in range(_SPREADING_STEPS // method.steps if isinstance(method, Cells) and not particles else 0):
+    for _ in range(0 if particles else getattr(method, "warm_up", 0)):
         method.sample(engine, runtime, particles)
     estimate = method.sample(engine, runtime, particles)
     if not len(buffer := estimate.buffer):
         raise InputError(" ".join(["estimator: has no sample of this system.", *estimate.warnings]))
-    if isinstance(system, Network):
-        outcomes = Outcomes.of_network(system.model, policy, buffer.states)
-        actions, visits = _enablers(system, policy, buffer.states), buffer.weights / outcomes.durations[:, 0]
+    if engine.model:
+        outcomes = Outcomes.of_network(engine.model, policy, buffer.states)
+        actions, visits = (
+            _enablers(engine.model, policy, buffer.states),
+            buffer.weights / outcomes.durations[:, 0],
+        )
     else:
-        outcomes = Outcomes.of_simulator(Stepper(system, policy, runtime), buffer.states)
+        outcomes = Outcomes.of_simulator(engine, runtime.seeds(1)[0], buffer.states)
         actions, visits = torch.arange(system.num_actions).expand_as(outcomes.chances), buffer.visits
     rows, _ = places = outcomes.chances.nonzero(as_tuple=True)
     weights = visits[rows] * outcomes.chances[places]
@@ -119,11 +117,11 @@ def collect(
     )
 
 
-def _enablers(network: Network, policy: nn.Module, states: Tensor) -> Tensor:
+def _enablers(model: Model, policy: nn.Module, states: Tensor) -> Tensor:
     """`[state, move]`: the last column whose share raises the rate of the move, or -1."""
-    choices, columns = network.model.choices, states.numpy().T
-    enablers = np.full((len(network.model.moves), len(states)), -1)
+    choices, columns = model.choices, states.numpy().T
+    enablers = np.full((len(model.moves), len(states)), -1)
     shares = choices.shares(columns, acceptance(policy, columns, len(choices)))
     for column in range(len(choices)):
-        enablers[choices.effects(column, columns, shares)[0] * shares[column] > 0] = column
+        enablers[model.effects(column, columns, shares)[0] * shares[column] > 0] = column
     return torch.from_numpy(enablers.T)

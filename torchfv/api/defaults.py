@@ -6,17 +6,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from torchfv.critics import CRITICS, Critic
-from torchfv.critics.control_variates.listing import ListingOrCoupling
-from torchfv.critics.coupling import Coupling
-from torchfv.critics.fitted import Fitted
+from torchfv.critics import CRITICS, UNNAMED_CRITICS, Critic
 from torchfv.estimators import ESTIMATORS, Estimator
-from torchfv.estimators.mc import MonteCarlo
 from torchfv.learners import LEARNERS, Learner
-from torchfv.learners.actor_critic import ActorCritic
-from torchfv.methods import build, first_taking
-from torchfv.model.expression import ZERO
-from torchfv.model.network import Network
+from torchfv.methods import build, first_taking, offers
+from torchfv.model.expressions.expression import ZERO
+from torchfv.model.network import model_of
 from torchfv.model.simulator import Simulator, checked_step, initial_states, is_episodic, pays_rewards
 
 Choice = tuple[Any, Mapping[str, Any] | None]
@@ -32,7 +27,7 @@ _PAIRS, _PROBE_STEPS, _NEAR_STEPS = 64, 1024, 2
 
 def default_policy(system: Any) -> dict[str, Any]:
     """The `name` and the options of the policy to train if none is given."""
-    if not isinstance(system, Network):
+    if (model := model_of(system)) is None:
         from torchfv.policies.box import default_box
         from torchfv.policies.parametric import MAX_INDICATORS
 
@@ -42,7 +37,7 @@ def default_policy(system: Any) -> dict[str, Any]:
         small = listed and math.prod((upper - lower + 1).tolist()) <= MAX_INDICATORS
         name, features = ("linear", "auto") if small else ("mlp", "scaled")
         return {"name": name, "features": features, "box": [lower.tolist(), upper.tolist()]}
-    if not system.model.decisions:
+    if not model.decisions:
         return {"name": "threshold", "theta": 0.1}
     if suits_fitted(system):
         return {"name": "mlp", "features": "logs", "hidden": [32, 32]}
@@ -65,14 +60,13 @@ def training_methods(
             "critic", CRITICS, critic, ["fitted", "coupling"] if values else ["coupling", "fitted"]
         )
         users_own = not isinstance(critic[0], str | None)
-        values = isinstance(judge, Fitted) or (values and users_own)
+        values = offers(judge, "fits_values") or (values and users_own)
     names = ["actor_critic", "improvement"] if values else ["improvement", "actor_critic"]
     teacher = _build("learner", LEARNERS, learner, ["policy_gradient"] if thresholds else names)
-    values = values or isinstance(teacher, ActorCritic)
+    values = values or offers(teacher, "wants_values")
     if judge is None:
-        judge = (
-            Fitted() if values else ListingOrCoupling() if _is_small_with_decisions(system) else Coupling()
-        )
+        name = "fitted" if values else "listing" if _is_small_with_decisions(system) else "coupling"
+        judge = build("critic", CRITICS | UNNAMED_CRITICS, name)
     return sampler(system, *estimator, fitted=values), judge, teacher
 
 
@@ -81,9 +75,9 @@ def sampler(
 ) -> Estimator:
     """Build an estimator for learning. The default is `cells` for a simulator whose values are `fitted`."""
     if fitted and estimator is None and not options and _has_only_holding_costs(system):
-        return MonteCarlo(events=_PLAIN_EVENTS)
+        return build("estimator", ESTIMATORS, "mc", {"events": _PLAIN_EVENTS})
     fitted = not hasattr(system, "score") if fitted is None else fitted
-    cells = not isinstance(system, Network) and (fitted or is_episodic(system))
+    cells = not model_of(system) and (fitted or is_episodic(system))
     return _build("estimator", ESTIMATORS, (estimator, options), ["cells", "ladder"] if cells else ["ladder"])
 
 
@@ -93,8 +87,7 @@ def suits_fitted(system: Any) -> bool:
     Copies give unbiased differences, however rare the cost, but they must meet, and without a score
     they find no rare reward. In a large network whose jobs cost while they wait, they meet too slowly.
     """
-    if isinstance(system, Network):
-        model = system.model
+    if model := model_of(system):
         return bool(model.decisions) and model.holding_cost != ZERO and not _is_small_with_decisions(system)
     if is_episodic(system) or pays_rewards(system) or not _copies_meet(system):
         return True
@@ -110,13 +103,13 @@ def _only_avoids_costs(simulator: Simulator) -> bool:
 
 
 def _has_only_holding_costs(system: Any) -> bool:
-    return isinstance(system, Network) and system.model.cost == system.model.holding_cost
+    return (model := model_of(system)) is not None and model.cost == model.holding_cost
 
 
 def _is_small_with_decisions(system: Any) -> bool:
-    if not isinstance(system, Network) or not system.model.decisions:
+    if not ((model := model_of(system)) and model.decisions):
         return False
-    return math.prod((system.model.upper_bounds - system.model.lower_bounds + 1).tolist()) <= _FEW_STATES
+    return math.prod((model.upper_bounds - model.lower_bounds + 1).tolist()) <= _FEW_STATES
 
 
 def _copies_meet(simulator: Simulator) -> bool:

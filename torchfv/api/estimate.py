@@ -16,7 +16,7 @@ from torchfv.estimators import ESTIMATORS, Estimator
 from torchfv.estimators.shares import largest_terms
 from torchfv.methods import build
 from torchfv.model.gymnasium_task import as_system
-from torchfv.model.network import Network
+from torchfv.model.network import Network, model_of
 from torchfv.model.search import refuse_if_stuck
 from torchfv.model.simulator import Simulator
 from torchfv.results import Estimate
@@ -75,8 +75,8 @@ def run_estimate(
     """`estimate` on a given runtime, whose events and seconds so far the result includes."""
     rel_error = check_number("rel_error", rel_error, 0, 1, strict=True)
     check_system(system)
-    if isinstance(system, Network):
-        refuse_if_stuck(system.model)
+    if model := model_of(system):
+        refuse_if_stuck(model)
     policy = checked_policy(system, policy)
     engine = make_engine(system, policy, runtime)
     result = estimator.estimate(engine, runtime, rel_error)

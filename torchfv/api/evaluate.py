@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchfv.api.arguments import new_runtime
-from torchfv.critics.values import VALUE_CRITICS, Evaluation, ValueCritic
 from torchfv.errors import InputError, check_number
 from torchfv.methods import build
 from torchfv.model.chain import MarkovChain
 from torchfv.runtime import Runtime
+from torchfv.values import VALUE_CRITICS, Evaluation, ValueCritic
 
 
 def evaluate(
@@ -59,7 +59,7 @@ def run_evaluate(system: Any, critic: ValueCritic, rel_error: float, runtime: Ru
     if isinstance(system, MarkovChain):
         kind, backend, evaluation = "chain", "numba", critic.evaluate(system, runtime, rel_error)
     else:
-        from torchfv.learners.threads import torch_threads  # A chain has no need of torch.
+        from torchfv.threads import torch_threads  # A chain has no need of torch.
 
         with torch_threads(runtime.threads):
             kind, backend, evaluation = "simulator", "torch", critic.evaluate(system, runtime, rel_error)

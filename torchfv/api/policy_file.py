@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from torchfv.errors import InputError
-from torchfv.model.network import Network
+from torchfv.model.network import model_of
 from torchfv.policies.factory import build_policy, recipe_of
 from torchfv.policies.greedy import Greedy, module_of
 from torchfv.policies.shape import Shape
@@ -82,9 +82,9 @@ def refuse_if_reordered(run_folder: str | os.PathLike[str], system: Any) -> None
 
 
 def _names(system: Any) -> dict[str, list[str]]:
-    if not isinstance(system, Network):
+    if (model := model_of(system)) is None:
         return {}
-    return {"counters": list(system.model.counter_names), "columns": list(system.model.choices.names)}
+    return {"counters": list(model.counter_names), "columns": list(model.choices.names)}
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -12,11 +12,8 @@ from torchfv.api.arguments import checked_policy, new_runtime
 from torchfv.engine.factory import check_system, make_engine
 from torchfv.errors import InputError, check_number
 from torchfv.estimators import ESTIMATORS, Estimator
-from torchfv.estimators.guided import Guided
-from torchfv.estimators.ladder import Ladder
-from torchfv.estimators.mc import MonteCarlo
 from torchfv.estimators.reach import simulate_reach
-from torchfv.methods import build
+from torchfv.methods import build, offers
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.simulator import is_episodic
 from torchfv.results import Reach
@@ -74,7 +71,7 @@ def run_reach(
     policy = checked_policy(system, policy)
     if own := getattr(estimator, "reach", None):
         result = own(make_engine(system, policy, runtime), runtime, rel_error, horizon)
-    elif horizon is None or isinstance(estimator, Ladder | Guided | MonteCarlo):
+    elif horizon is None or offers(estimator, "guidance"):
         result = simulate_reach(system, policy, estimator, runtime, rel_error, horizon)
     else:
         raise InputError("estimator: a horizon takes ladder, guided, mc or exact")

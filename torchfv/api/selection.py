@@ -12,10 +12,9 @@ from torchfv.api.estimate import run_estimate
 from torchfv.api.stages import Prefixed, stage
 from torchfv.engine.factory import make_engine
 from torchfv.errors import InputError
-from torchfv.estimators import Estimator
-from torchfv.estimators.cells import Cells
-from torchfv.estimators.mc import MonteCarlo
+from torchfv.estimators import ESTIMATORS, Estimator
 from torchfv.learners.loop import LOOP, update_from
+from torchfv.methods import build, offers
 from torchfv.model.simulator import is_episodic, pays_rewards
 from torchfv.policies.accept_all import AcceptAll
 from torchfv.policies.greedy import thawed
@@ -100,7 +99,7 @@ class Selection:
             finally:
                 runtime.forget_all_but(RUN, LOOP)
         # The interval of independent episodes holds even if it is wide, as it must be for a return near zero.
-        holds = estimate.converged or (isinstance(estimator, Cells | MonteCarlo) and is_episodic(self.system))
+        holds = estimate.converged or (offers(estimator, "takes_episodes") and is_episodic(self.system))
         return estimate.cost_rate if holds else Interval()
 
     def _means(self, policy: nn.Module) -> tuple[Estimator, float]:
@@ -114,7 +113,7 @@ class Selection:
         fast = make_engine(self.system, policy, self.runtime).fast
         earns = pays_rewards(self.system) or any(update.cost_rate.high < 0 for update in history)
         if earns and is_episodic(self.system):
-            return Cells(), max(_EPISODE_EVENTS, share)
-        if earns and isinstance(self.estimator, Cells | MonteCarlo) and not fast:
-            return MonteCarlo(), max(_CHAIN_EVENTS, share)
+            return build("estimator", ESTIMATORS, "cells"), max(_EPISODE_EVENTS, share)
+        if earns and offers(self.estimator, "takes_episodes") and not fast:
+            return build("estimator", ESTIMATORS, "mc"), max(_CHAIN_EVENTS, share)
         return self.estimator, max(_ROUGH_EVENTS[fast], share)

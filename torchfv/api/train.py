@@ -21,7 +21,7 @@ from torchfv.estimators import Estimator
 from torchfv.learners import Learner, Learning, Update
 from torchfv.learners.loop import LOOP, row_of, update_from
 from torchfv.model.gymnasium_task import as_system
-from torchfv.model.network import Network
+from torchfv.model.network import model_of
 from torchfv.model.search import refuse_if_stuck
 from torchfv.policies import MLP, Linear, Threshold
 from torchfv.policies.greedy import frozen, module_of
@@ -136,8 +136,8 @@ def run_train(
     """`train`, with its methods built and a runtime that may hold a run to resume."""
     check_number("rel_error", rel_error, 0, 1, strict=True)
     check_system(system)
-    if isinstance(system, Network):
-        refuse_if_stuck(system.model)
+    if model := model_of(system):
+        refuse_if_stuck(model)
     # This refuses a device or a policy that cannot serve.
     make_engine(system, checked_policy(system, policy), runtime)
     module, start = module_of(policy).to(runtime.device), frozen(policy)

@@ -1,4 +1,4 @@
-"""Critics: they tell a learner what each choice is worth, or find the values that `evaluate` asks for."""
+"""Critics: they tell a learner what each choice is worth."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ if TYPE_CHECKING:
 
 CRITICS = {
     "coupling": "torchfv.critics.coupling:Coupling",
-    "control_variates": "torchfv.critics.control_variates.network:NetworkControlVariates",
+    "control_variates": "torchfv.critics.control_variates:NetworkControlVariates",
     "fitted": "torchfv.critics.fitted:Fitted",
-    "exact": "torchfv.critics.exact:Exact",
+    "exact": "torchfv.critics.exact:ExactCritic",
 }
 """The critics that serve training."""
+UNNAMED_CRITICS = {"listing": "torchfv.critics.control_variates:ListingOrCoupling"}
+"""Those that only a default picks."""
 
 
 REJECT = -1
@@ -68,7 +70,10 @@ class Differences:
 
 @runtime_checkable
 class Critic(Protocol):
-    """Compares choices under a policy: the Q of the policy gradient theorem (Sutton et al. 2000)."""
+    """Compares choices under a policy: the Q of the policy gradient theorem (Sutton et al. 2000).
+
+    One that sets `fits_values = True` gets the defaults that suit a value function.
+    """
 
     def differences(
         self, engine: Engine, runtime: Runtime, estimate: Estimate, decisions: Decisions, memory: State

@@ -10,7 +10,6 @@ from torchfv.arrays import Floats, Ints
 from torchfv.critics import REJECT, Decisions
 from torchfv.engine.interface import Engine
 from torchfv.model.model import Model
-from torchfv.model.network import Network
 from torchfv.policies.call import acceptance
 
 _SLIVER = 1e-15
@@ -37,7 +36,7 @@ class Contrast:
         for sign, columns in ((1, choices), (-1, against)):
             for column in np.unique(columns[columns != REJECT]).tolist():
                 asked = columns == column
-                added_rates, added_costs = model.choices.effects(column, states[:, asked], shares[:, asked])
+                added_rates, added_costs = model.effects(column, states[:, asked], shares[:, asked])
                 rates[:, asked] += sign * added_rates
                 costs[asked] += sign * added_costs
         return cls(rates.clip(0), (-rates).clip(0), costs)
@@ -73,9 +72,9 @@ class Branches:
     def of(cls, engine: Engine, decisions: Decisions) -> Branches:
         """On a simulator both copies stay where they are, and part by their first actions."""
         states, count = decisions.states.numpy().T, len(decisions)
-        if not isinstance(engine.system, Network):
+        if engine.model is None:
             return cls(np.arange(count), np.ones(count), states, states, np.zeros(count))
-        model = engine.system.model
+        model = engine.model
         shares = model.choices.shares(states, acceptance(engine.policy, states, len(model.choices)))
         contrast = Contrast.of(model, states, shares, decisions.choices.numpy(), decisions.against.numpy())
         # Each answer lays its moves along the unit interval, and one uniform number picks from both.

@@ -1,4 +1,4 @@
-"""Critics that read the exact solution: for checking the others on small systems."""
+"""The critic that reads the exact solution: for checking the others on small systems."""
 
 from __future__ import annotations
 
@@ -9,11 +9,8 @@ import numpy as np
 
 from torchfv.critics import REJECT, Decisions, Differences
 from torchfv.critics.branches import Contrast
-from torchfv.critics.values import Evaluation, tabulate
 from torchfv.errors import InputError
-from torchfv.exact.chains import chain_values
 from torchfv.exact.network import solve
-from torchfv.model.chain import require_chain
 from torchfv.model.network import Network
 from torchfv.policies.call import acceptance
 
@@ -24,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Exact:
+class ExactCritic:
     """The true Q differences of a network that is small enough to solve."""
 
     def differences(
@@ -44,13 +41,3 @@ class Exact:
         return Differences(
             decisions.states.new_tensor(gaps / Contrast.of(model, states, shares, choices, against).rates)
         )
-
-
-@dataclass(frozen=True)
-class ExactValues:
-    """The true values and gradients of a finite chain."""
-
-    def evaluate(self, system: object, runtime: Runtime, rel_error: float) -> Evaluation:
-        chain = require_chain(system, "exact")
-        table = chain_values(chain)
-        return tabulate(list(range(chain.size)), table, np.zeros_like(table), chain.average)

@@ -7,8 +7,6 @@ from torchfv.critics import Decisions, Differences
 from torchfv.critics.branches import Branches
 from torchfv.critics.outcomes import Outcomes, Value
 from torchfv.engine.interface import Engine
-from torchfv.engine.stepper import Stepper
-from torchfv.model.network import Network
 from torchfv.model.simulator import observe
 from torchfv.runtime import Runtime
 
@@ -36,14 +34,14 @@ def lookahead(
         discount: for the step.
     """
     here = value(observe(engine.system, decisions.states)).flatten().double()
-    if isinstance(engine.system, Network):
+    if engine.model:
         branches = Branches.of(engine, decisions)
         left, right = (value(torch.from_numpy(side.T)).flatten() for side in (branches.left, branches.right))
         gaps = branches.differences(discount * (left - right).double().numpy())
         return Differences(torch.from_numpy(gaps), state_values=here)
     samples = (decisions.samples * min(1, _MOST_SAMPLES / int(decisions.samples.sum()))).ceil().long()
     owners = torch.repeat_interleave(samples)
-    outcomes = Outcomes.of_simulator(Stepper(engine.system, engine.policy, runtime), decisions.states[owners])
+    outcomes = Outcomes.of_simulator(engine, runtime.seeds(1)[0], decisions.states[owners])
     found, rows = outcomes.action_values(value, cost_rate, discount), np.arange(len(owners))
     sums = torch.bincount(
         owners, found[rows, decisions.choices[owners]] - found[rows, decisions.against[owners]]

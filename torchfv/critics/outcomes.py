@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchfv.engine.stepper import Stepper
+from torchfv.engine.interface import Engine
 from torchfv.model.model import Model
 from torchfv.model.simulator import is_episodic, observe, untimed
-from torchfv.policies.call import acceptance
+from torchfv.policies.call import acceptance, action_chances
 
 Value = Callable[[Tensor], Tensor]
 """A value function, from observations `[batch, observation]` to `[batch]`."""
@@ -37,17 +38,23 @@ class Outcomes:
     chances: Tensor
 
     @classmethod
-    def of_simulator(cls, stepper: Stepper, states: Tensor) -> Outcomes:
+    def of_simulator(cls, engine: Engine, seed: int, states: Tensor) -> Outcomes:
         """Take every action from each of `states`, on common random numbers and clear of the time limit."""
-        simulator, steps = stepper.simulator, []
-        states, before = untimed(simulator, states), stepper.generator.get_state()
+        simulator: Any = engine.system
+        states, steps = untimed(simulator, states), []
         for action in range(simulator.num_actions):
-            stepper.generator.set_state(before)
-            after, costs, durations = stepper.step(states, torch.full((len(states),), action))
-            steps.append((observe(simulator, after), costs, durations))
+            step = engine.step(states, seed, torch.full((len(states),), action))
+            steps.append((observe(simulator, step.states), step.costs, step.durations))
         following, costs, durations = (torch.stack(parts, 1) for parts in zip(*steps, strict=True))
         ends = (durations > 0) & is_episodic(simulator)
-        return cls(observe(simulator, states), following, costs, durations, ends, stepper.chances(states))
+        return cls(
+            observe(simulator, states),
+            following,
+            costs,
+            durations,
+            ends,
+            action_chances(simulator, engine.policy, states),
+        )
 
     @classmethod
     def of_network(cls, model: Model, policy: nn.Module, states: Tensor) -> Outcomes:

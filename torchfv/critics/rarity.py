@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from torchfv.arrays import Floats
-from torchfv.buffer import ParticleBuffer
 from torchfv.engine.score import Score
-from torchfv.model.network import Network
+from torchfv.model.network import model_of
+from torchfv.particles.buffer import ParticleBuffer
 
 _CELLS = 1024
 """Along each load: finer than a step of most counters, and still quick to tabulate at every update."""
@@ -41,11 +41,11 @@ class Rarity:
 
 def _loads(system: Any, counters: int) -> Callable[[Floats], Floats]:
     """A function from `[counter, particle]` to `[load, particle]`."""
-    if isinstance(system, Network):
-        known = np.array([load.weights for load in (*system.model.limits, *system.model.target_loads)])
+    if model := model_of(system):
+        known = np.array([load.weights for load in (*model.limits, *model.target_loads)])
         loads = known if len(known) else np.ones((1, counters))
         # A counter that is in no load may still cause the cost, by rising or by falling: a crew that is away.
         others = np.eye(counters)[~known.reshape(-1, counters).any(0) & (counters > 1)]
         return partial(np.matmul, np.vstack([loads, others, -others]))
     score = Score(getattr(system, "score", None) or np.ones(counters))
-    return lambda states: score.loads(states)[None]
+    return lambda states: score(states)[None]

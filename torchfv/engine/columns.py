@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from torchfv.arrays import Floats, Ints
-from torchfv.model import expression as ex
-from torchfv.model.expression import Expression
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.expression import Expression
+from torchfv.model.expressions.trees import Evaluator, derivatives, nodes, substitute
 from torchfv.model.model import Model
-from torchfv.model.trees import Evaluator, derivatives, nodes, substitute
 
 TIME, COST, ARRIVALS = 0, 1, 2
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import nn
 
-from torchfv.engine.dynamics import BlackBoxDynamics, NetworkDynamics
+from torchfv.engine.code.policy import MAX_TABULATED_STATES, Called, policy_form
 from torchfv.engine.interface import Engine
-from torchfv.engine.policy_code import MAX_TABULATED_STATES, Called, policy_form
-from torchfv.engine.tensor import TorchEngine
+from torchfv.engine.torch.dynamics import BlackBoxDynamics, NetworkDynamics
+from torchfv.engine.torch.engine import TorchEngine
 from torchfv.errors import InputError
 from torchfv.model.network import Network
 from torchfv.model.simulator import Simulator
@@ -36,7 +36,7 @@ def make_engine(
         _refuse_numba(runtime, f"a general policy on more than {MAX_TABULATED_STATES} states")
     elif runtime.backend != "torch":
         with runtime.off_the_clock():
-            from torchfv.engine.compiled import CompiledEngine  # Numba takes half a second to import
+            from torchfv.engine.numba.engine import CompiledEngine  # Numba takes half a second to import
 
         return CompiledEngine(system, policy, form, runtime)
     if isinstance(form, NeuralRule):

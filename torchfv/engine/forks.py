@@ -22,11 +22,10 @@ from weakref import WeakSet
 import numpy as np
 import torch
 
-from torchfv.engine.blas import one_blas_thread
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Band, Particles, Walk
-from torchfv.model.network import Network
 from torchfv.runtime import Item, Outcome, Runtime
+from torchfv.threads import one_thread
 
 _PATIENCE, _LEAST_PATIENCE = 3.0, 2.0
 """A fork is taken to hang once it has run this many times as long as its parent, and so many seconds more."""
@@ -35,7 +34,7 @@ _TRIAL_CHAINS, _TRIAL_STEPS = 64, 16
 _UNFIT: WeakSet[Engine] = WeakSet()
 
 
-@one_blas_thread()
+@one_thread()
 def forked(
     engine: Engine, runtime: Runtime, work: Callable[[Item], Outcome], tasks: Sequence[Item]
 ) -> list[Outcome]:
@@ -98,7 +97,7 @@ def _serve(
     try:
         _cut_off(pipe.fileno())
         torch.set_num_threads(1)
-        own = None if isinstance(engine.system, Network) else engine.system, engine.policy
+        own = None if engine.model else engine.system, engine.policy
         memory, before = None if engine.compiled else pickle.dumps(own), runtime.events
         if engine.compiled or np.array_equal(_trial(engine), _trial(engine)):
             runtime.events = before

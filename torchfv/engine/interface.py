@@ -1,7 +1,7 @@
 """What the backends offer to the algorithms above them.
 
-Arrays are NumPy float64, and states are `[counter, particle]`. An engine holds one system under one fixed
-policy, and counts the events it simulates on its runtime.
+An engine holds one system under one fixed policy, and counts the events that it simulates on its runtime.
+`step` is public, and takes tensors. The other calls pass NumPy float64, with states as `[counter, particle]`.
 """
 
 from __future__ import annotations
@@ -12,13 +12,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 from torchfv.arrays import Bools, Floats, Ints
+from torchfv.engine.columns import COST, TIME
+from torchfv.errors import InputError
 
 if TYPE_CHECKING:
-    from torch import nn
+    from torch import Tensor, nn
 
     from torchfv.engine.columns import Columns
     from torchfv.engine.segment import Moved, Segment
     from torchfv.engine.walk import Band, Trace, Walk
+    from torchfv.model.model import Model
     from torchfv.model.network import Network
     from torchfv.model.simulator import Simulator
     from torchfv.runtime import Item, Outcome
@@ -26,17 +29,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Step:
-    """One jump of each particle."""
+    """One jump of each particle, as float64 tensors on the CPU."""
 
-    states: Floats
-    totals: Floats
-    """`[column, particle]` in the layout of `Columns`: the mean holding time, and what accrues during it."""
-    weights: Floats
-    """`[particle]`: the chance of the jump that was made, over the chance with which it was drawn."""
+    states: Tensor
+    """`[particle, coordinate]`: where it led."""
+    totals: Tensor
+    """`[particle, column]`: the time before the jump, its cost, and all else that accrued meanwhile."""
+
+    @property
+    def durations(self) -> Tensor:
+        """`[particle]`. A network's is the mean of an exponential time, and a simulator's is as it says."""
+        return self.totals[:, TIME]
+
+    @property
+    def costs(self) -> Tensor:
+        """`[particle]`."""
+        return self.totals[:, COST]
 
 
 @dataclass(frozen=True)
-class Branches:
+class Jumps:
     """Every jump that some particles could make."""
 
     sources: Ints
@@ -45,7 +57,7 @@ class Branches:
     """`[counter, jump]`: where it leads."""
     chances: Floats
     totals: Floats
-    """`[column, particle]`, as in a `Step`."""
+    """`[column, particle]`: those of a `Step`."""
 
 
 @dataclass(frozen=True)
@@ -61,11 +73,19 @@ class Gap:
     """`[counter, pair]`: where the copies stand, if they have not met."""
 
 
+def refuse_actions(actions: Tensor | None) -> None:
+    """For the `step` of a network."""
+    if actions is not None:
+        raise InputError("actions: only a simulator's step takes them; a network follows its policy")
+
+
 class Engine(Protocol):
     """Moves batches of particles."""
 
     system: Network | Simulator
     policy: nn.Module
+    model: Model | None
+    """The rates and the structure of the system, if it offers them. A simulator does not."""
     columns: Columns
     initial: Floats  # [counter]
     compiled: bool
@@ -96,16 +116,17 @@ class Engine(Protocol):
     def segment(self, segment: Segment) -> Moved:
         """Run each particle for a short stretch, with its steps tilted. It ends early as a walk does."""
 
-    def step(self, states: Floats, seed: int, forced: float = 0.0, columns: list[int] | None = None) -> Step:
-        """Move each particle by one jump.
+    def step(self, states: Tensor, seed: int, actions: Tensor | None = None, brief: bool = False) -> Step:
+        """Move each particle by one jump. A blocked event that changes nothing is none, and costs as a rate.
 
-        In a network a blocked event that changes nothing is no jump: its cost accrues as a rate. The true
-        holding time is the mean times a unit exponential. A black box's is the time that it reports.
-        Where rates are known, the unlikely jumps together are drawn at odds of at least `forced`.
-        The totals are those of `columns`, by default all.
+        Args:
+            states: `[particle, coordinate]`.
+            seed: calls with the same seed and as many particles share their random numbers.
+            actions: `[particle]`, for a simulator, in place of those that the policy would draw.
+            brief: whether the totals may be cut to the time and the cost, which is quicker.
         """
 
-    def branch(self, states: Floats) -> Branches | None:
+    def branch(self, states: Floats) -> Jumps | None:
         """List the jumps from each state, or return None if the rates are not known."""
 
     def couple(

@@ -10,65 +10,71 @@ import numpy as np
 import torch
 
 from torchfv.arrays import Floats, Ints
-from torchfv.engine import program as pg
-from torchfv.engine.interpreter import Interpreter
+from torchfv.engine.code import program as pg
+from torchfv.engine.code.interpreter import Interpreter
 from torchfv.errors import InputError
+from torchfv.runtime import State
 
 LoadFunction = Callable[[torch.Tensor], torch.Tensor]
 
 _DENSE = 2**20
 """The entries of a lookup table (8 MB) past which the cells that exist are numbered afresh."""
 
-# A score is computed between jumps, when these rows hold nothing of use.
-_BASE, _INDICES = pg.TOTAL, (pg.GAP, pg.HOLD)
+_INDICES = pg.GAP, pg.HOLD
+"""A score is computed between jumps, when these rows hold nothing of use."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     """A value for each of some cells of a grid, and the least of those values for all other cells.
 
-    A state's cell is `floor(axes @ (counters, load))`. Beyond the listed range it counts as at the edge.
+    A state's cell is `floor(state[counters] / widths)`. Beyond the listed range it counts as at the edge.
     """
 
-    axes: Floats  # [axis, counter + 1]
+    counters: Ints  # [axis]
+    widths: Floats  # [axis]
     cells: Ints  # [axis, cell]
     values: Floats  # [cell]
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """The largest of some tables, or else a load, which is linear or a user's function."""
+    """A `load`, which is the weights of the counters, a user's function or a table."""
 
-    load: Floats | LoadFunction
-    tables: tuple[Table, ...] = ()
+    load: Floats | LoadFunction | Table
     landmarks: Floats | None = None
     """`[counter, state]`: some states on the way up, if any are known."""
 
-    def loads(self, states: Floats) -> Floats:
+    def __call__(self, states: Floats) -> Floats:
+        """`[particle]`, for `states` `[counter, particle]`."""
         if callable(self.load):
             return call_load(self.load, torch.from_numpy(states)).numpy()
-        return self.load @ states
-
-    def __call__(self, states: Floats) -> Floats:
+        if not isinstance(self.load, Table):
+            return self.load @ states
         work = np.vstack([np.ones((pg.STATE, states.shape[1])), states])
-        if callable(self.load):
-            work[pg.LOAD] = self.loads(states)
         Interpreter(self.code, torch.device("cpu"))(torch.from_numpy(work).unbind())
         return work[pg.SCORE]
 
     @cached_property
     def code(self) -> pg.Code:
-        """Code that fills SCORE. If the load is a function, the backend must fill LOAD first."""
+        """Code that fills SCORE. If the load is a function there is none, and the backend must call it."""
         writer = pg.Writer(pg.STATE)
-        for index, table in enumerate(self.tables):
-            _look_up(writer, table, pg.SCRATCH if index else _BASE)
-            if index:
-                writer.emit(pg.LARGER, _BASE, pg.SCRATCH)
-        if self.tables or callable(self.load):
-            writer.combine(pg.SCORE, [(_BASE if self.tables else pg.LOAD, 1.0)])
-        else:
+        if isinstance(self.load, Table):
+            _look_up(writer, self.load)
+        elif not callable(self.load):
             writer.combine(pg.SCORE, enumerate(self.load, pg.STATE))
         return writer.code()
+
+    def state(self) -> State:
+        """As plain data, less any function of the user's."""
+        load = vars(self.load) if isinstance(self.load, Table) else None if callable(self.load) else self.load
+        return {"load": load, "landmarks": self.landmarks}
+
+    @classmethod
+    def from_state(cls, state: State, function: LoadFunction | None) -> Score:
+        """The inverse of `state`, given that function."""
+        load = Table(**state["load"]) if isinstance(state["load"], dict) else state["load"]
+        return cls(function if function and load is None else load, state["landmarks"])
 
 
 def score_code(score: Score | None) -> pg.Code:
@@ -76,10 +82,10 @@ def score_code(score: Score | None) -> pg.Code:
     return pg.Writer(pg.STATE).code() if score is None else score.code
 
 
-def _look_up(writer: pg.Writer, table: Table, target: int) -> None:
+def _look_up(writer: pg.Writer, table: Table) -> None:
     """Number the cells axis by axis, as digits. When the numbers grow large, keep only those that occur."""
     row, numbers, size, lead = pg.ONE, np.zeros(len(table.values), np.int64), 1, 1
-    for axis, cells in zip(table.axes, table.cells, strict=True):
+    for counter, width, cells in zip(table.counters, table.widths, table.cells, strict=True):
         low, span = int(cells.min()), int(np.ptp(cells)) + 1
         if size * span > _DENSE and size > 1:
             present, numbers = np.unique(numbers, return_inverse=True)
@@ -87,15 +93,15 @@ def _look_up(writer: pg.Writer, table: Table, target: int) -> None:
             renumbered[present] = np.arange(len(present))
             writer.emit(pg.LOOK_UP, _other(row), row, p=writer.store(renumbered) - lead)
             row, size, lead = _other(row), len(present) + 1, 0
-        source = pg.STATE + int(axis.argmax())
-        if np.count_nonzero(axis) != 1 or axis[:-1].sum() != 1:
+        source = pg.STATE + int(counter)
+        if width != 1:
+            writer.combine(pg.SCRATCH, [(source, 1 / width)])
             source = pg.SCRATCH
-            writer.combine(source, [*enumerate(axis[:-1], pg.STATE), (pg.LOAD, axis[-1])])
         writer.emit(pg.CELL, _other(row), source, row, span, low)
         row, numbers, size, lead = _other(row), numbers * span + cells - low, size * span, lead * span
     values = np.full(size, table.values.min())
     np.maximum.at(values, numbers, table.values)
-    writer.emit(pg.LOOK_UP, target, row, p=writer.store(values) - lead)
+    writer.emit(pg.LOOK_UP, pg.SCORE, row, p=writer.store(values) - lead)
 
 
 def _other(row: int) -> int:

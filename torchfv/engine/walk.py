@@ -10,6 +10,8 @@ import numpy as np
 
 from torchfv.arrays import Bools, Floats, Ints
 from torchfv.engine.score import Score
+from torchfv.particles.sample import Sample
+from torchfv.resampling import thin
 
 
 @dataclass(frozen=True)
@@ -116,3 +118,18 @@ class Trace:
     """The first so many exits are known to be drawn, and so do not depend on the size of the sample."""
     splitting: float = 1.0
     """The factor by which splitting the last excursions has raised the events."""
+
+    def sample(self, keep: int, seed: int) -> Sample:
+        """At most `keep` of the visits. Marks matter most where the value accrues."""
+        chosen: Ints | slice
+        factor: Floats | int
+        if len(self.visits.marks) and self.values.any():
+            priorities = self.times / self.times.sum() + np.abs(self.values) / np.abs(self.values).sum()
+            chosen, chances = thin(priorities, keep, np.random.default_rng(seed))
+            factor = 1 / chances
+        else:
+            factor = max(-(-len(self.times) // keep), 1)
+            chosen = slice(seed % factor, None, factor)
+        return Sample.of(
+            factor * self.times[chosen], factor * self.visits.weights[chosen], self.visits.rows[2:, chosen]
+        )

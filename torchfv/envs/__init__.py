@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torchfv.model.chain import MarkovChain, gamblers_ruin
     from torchfv.model.gymnasium_task import GymnasiumTask
     from torchfv.model.network import Network
-    from torchfv.model.rare import RareEventSimulator
+    from torchfv.model.simulator import RareEventSimulator
 
 _MODULES = {
     "GymnasiumTask": "model.gymnasium_task",

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfv.errors import InputError, check_integer
-from torchfv.model import expression as ex
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.trees import Evaluator
 from torchfv.model.network import Network
 from torchfv.model.parts import MAX_COUNT
 from torchfv.model.search import refuse_if_stuck, stuck_error
-from torchfv.model.trees import Evaluator
 
 try:
     import gymnasium

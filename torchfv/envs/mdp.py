@@ -5,7 +5,7 @@ from scipy import stats
 
 from torchfv.errors import check_integer, check_number
 from torchfv.model.chain import MarkovChain
-from torchfv.model.chain_file import MAX_STATES
+from torchfv.model.readers.chain_file import MAX_STATES
 
 
 def random_mdp(

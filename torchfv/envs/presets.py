@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchfv.errors import InputError, check_integer, check_number
-from torchfv.model.description import MAX_ENTRIES
 from torchfv.model.network import Network
-from torchfv.model.parameters import as_number
 from torchfv.model.parts import MAX_AMOUNT, MAX_COUNT
+from torchfv.model.readers.description import MAX_ENTRIES
+from torchfv.model.readers.parameters import as_number
 
 if TYPE_CHECKING:
     import torch

@@ -21,7 +21,15 @@ ESTIMATORS = {
 
 @runtime_checkable
 class Estimator(Protocol):
-    """Samples the steady state of a system under a policy, either precisely or quickly."""
+    """Samples the steady state of a system under a policy, either precisely or quickly.
+
+    It may also offer any of these:
+
+    - `reach(engine, runtime, rel_error, horizon)`, its own answer to a question of reach;
+    - `guidance(engine, runtime)`, with which `reach` takes a horizon. None stands for plain paths;
+    - `takes_episodes = True`, if it estimates an episodic task by whole episodes, with sound intervals;
+    - `warm_up`, the samples that `collect` is to discard at first.
+    """
 
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
         """Run until the cost is known well enough, or a budget is used up.

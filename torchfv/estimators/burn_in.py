@@ -10,12 +10,10 @@ import numpy as np
 from torchfv.arrays import Floats, Ints
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Band, Particles, Trace, Walk
-from torchfv.estimators.sample import Sample
 from torchfv.estimators.structure import counter_names
-from torchfv.estimators.verdict import spent_budget
 from torchfv.model.model import Model
-from torchfv.model.network import Network
 from torchfv.model.search import stuck_error
+from torchfv.particles.sample import Sample
 from torchfv.runtime import Runtime
 
 CHAINS = 512
@@ -55,9 +53,7 @@ class Settled:
         return np.sum([trace.totals for trace in self.traces], axis=0)
 
     def sample(self, rng: np.random.Generator) -> Sample:
-        parts = [
-            (Sample(Sample.pick(trace, 0, CHAINS * _SAMPLES_PER_CHAIN, 0)), 1.0) for trace in self.traces
-        ]
+        parts = [(trace.sample(CHAINS * _SAMPLES_PER_CHAIN, 0), 1.0) for trace in self.traces]
         return Sample.pool(parts, len(self.chains), rng)
 
     def deal(self, groups: int, each: int, rng: np.random.Generator) -> Floats:
@@ -71,14 +67,19 @@ class Settled:
 
 
 def settle(
-    engine: Engine, runtime: Runtime, max_steps: int | None, start: tuple[Floats, int] | None = None
+    engine: Engine,
+    runtime: Runtime,
+    max_steps: int | None,
+    start: tuple[Floats, int] | None = None,
+    settable: bool = True,
 ) -> Settled:
     """Double a window until, for every counter, the chains' means over it agree with each other and the last.
 
     Half of a network's chains start far afield, so a mode that is slow both to enter and to leave shows up
     as disagreement instead of going unseen. `start` gives the chains and window to go on from instead.
+    `settable` says whether a user can set `max_steps`.
     """
-    model = engine.system.model if isinstance(engine.system, Network) else None
+    model = engine.model
     limit = max_steps or engine.patience
     if start is None:
         chains, steps = np.repeat(engine.initial[:, None], CHAINS, axis=1), min(_SHORTEST, limit)
@@ -114,7 +115,7 @@ def settle(
             worst = int(np.argmax(np.where(unsettled, growth, -1)))
             name = counter_names(engine)[worst]
             drifts = bool(steps >= 2**12 and growth[worst] > _DRIFTING and runtime.seconds_left > 0)
-            remedy = spent_budget(runtime) if spent else "estimator.max_burn_in"
+            remedy = runtime.spent_budget if spent else "estimator.max_burn_in" if settable else None
             warning = _warning(name if model is None else f"counter {name!r}", steps, drifts, remedy)
             return Settled(chains, steps, traces, warning, drifts)
         many = model is not None and len(model.moves) >= _MANY_MOVES
@@ -184,14 +185,15 @@ def _refuse_dead_ends(model: Model, chains: Floats) -> None:
         raise stuck_error(model, state)
 
 
-def _warning(name: str, steps: int, growing: bool, remedy: str) -> str:
+def _warning(name: str, steps: int, growing: bool, remedy: str | None) -> str:
     if growing:
         return (
             f"The system seems to drift without bound: {name} was still growing after {steps} steps, so "
             "there may be no steady state. Lower the load or add a limit; if it is only far from a typical "
             "state, start it nearer."
         )
+    advice = f"Raise {remedy}, or start" if remedy else "Start"
     return (
         f"Burn-in did not finish: chains still disagreed on {name} after {steps} steps. "
-        f"Raise {remedy}, or start nearer to a typical state."
+        f"{advice} nearer to a typical state."
     )

@@ -9,20 +9,20 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
-from torchfv.arrays import Floats, Ints
-from torchfv.buffer import ParticleBuffer
+from torchfv.arrays import Floats
 from torchfv.engine.columns import COST, Columns
 from torchfv.errors import InputError
+from torchfv.estimators.report import no_estimate
 from torchfv.exact import TooLarge
 from torchfv.exact.budget import timed_by
 from torchfv.exact.network import Solution, solve
 from torchfv.exact.passage import POINTS
 from torchfv.exact.product_form import SharedLink
 from torchfv.exact.reach import chances_by, mean_time
-from torchfv.model.model import Model
 from torchfv.model.network import Network
+from torchfv.particles.buffer import ParticleBuffer, levels_of
+from torchfv.particles.sample import Sample
 from torchfv.policies.accept_all import AcceptAll
 from torchfv.resampling import systematic, thin
 from torchfv.results import Estimate, Interval, Reach
@@ -58,7 +58,7 @@ class Exact:
             with _solving(runtime):
                 estimate = _estimate(network, engine.policy, runtime.rng, cheap=False)
         except BudgetSpent:
-            estimate = _unfinished(network.model)
+            estimate = no_estimate(engine, _OUT_OF_TIME)
         return dataclasses.replace(estimate, events=runtime.events, seconds=runtime.seconds)
 
     def sample(self, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
@@ -176,16 +176,6 @@ def _report(solved: Solution | SharedLink, buffer: ParticleBuffer) -> Estimate:
     )
 
 
-def _unfinished(model: Model) -> Estimate:
-    columns, nothing = Columns.of(model), np.zeros(0)
-    return Estimate(
-        **columns.named([Interval()] * columns.measure_figures.stop),
-        converged=False,
-        warnings=[_OUT_OF_TIME],
-        buffer=_buffer(np.zeros((len(model.counters), 0)), nothing, nothing, nothing.astype(np.int64)),
-    )
-
-
 def _points(values: Floats) -> list[Interval]:
     return [Interval() if np.isnan(value) else Interval(value, value, value) for value in values.tolist()]
 
@@ -193,51 +183,37 @@ def _points(values: Floats) -> list[Interval]:
 def _solution_buffer(solution: Solution, rng: np.random.Generator) -> ParticleBuffer:
     model, kept = solution.model, np.flatnonzero(solution.probabilities > _SMALLEST)
     weights = solution.probabilities[kept]
-    levels = _decades(weights)
     if len(kept) > BUFFER_ROWS:
         costs = model.costs(solution.states[:, kept], solution.outputs[:, kept])
         hits = weights * model.in_targets(solution.states[:, kept])
         targets = (hits / np.maximum(hits.sum(1, keepdims=True), _SMALLEST)).sum(0)
-        drawn, chances = thin(_priorities(weights, levels, weights * costs, targets), BUFFER_ROWS, rng)
-        kept, weights, levels = kept[drawn], weights[drawn] / chances, levels[drawn]
+        drawn, chances = thin(_priorities(weights, weights * costs, targets), BUFFER_ROWS, rng)
+        kept, weights = kept[drawn], weights[drawn] / chances
     states = solution.states[:, kept]
     rates = model.rates(states, solution.outputs[:, kept]).sum(0)
-    return _buffer(states, weights, rates, levels)
+    return _buffer(states, weights, rates)
 
 
 def _link_buffer(link: SharedLink, rows: int, rng: np.random.Generator) -> ParticleBuffer:
-    """Draw states load by load; a level is here a decade of the probability of the load."""
+    """Draw states load by load."""
     loads = np.flatnonzero(link.log_occupancy > np.log(_SMALLEST))
     masses = np.exp(link.log_occupancy[loads])
-    levels = _decades(masses)
-    expected = rows * _priorities(masses, levels, masses * link.costs[loads])
+    expected = rows * _priorities(masses, masses * link.costs[loads])
     counts = systematic(expected, rng)
     picks = np.repeat(np.arange(len(loads)), counts)
     shares = masses[picks] / np.where(expected >= 1, counts, expected)[picks]
-    states, first, row = np.unique(
-        link.draw(loads[picks], rng), axis=1, return_index=True, return_inverse=True
-    )
+    states, row = np.unique(link.draw(loads[picks], rng), axis=1, return_inverse=True)
     weights, rates = np.bincount(row.ravel(), shares).astype(float), link.model.rates(states).sum(0)
-    return _buffer(states, weights, rates, levels[picks[first]])
+    return _buffer(states, weights, rates)
 
 
-def _decades(weights: Floats) -> Ints:
-    """The rank of each weight's decade, counted down from the largest."""
-    return np.unique(np.floor(np.log10(weights.max() / weights)), return_inverse=True)[1]
-
-
-def _priorities(weights: Floats, levels: Ints, *figures: Floats) -> Floats:
+def _priorities(weights: Floats, *figures: Floats) -> Floats:
     """Shares of a sample, in equal parts: by weight, evenly over the levels, and by each of the `figures`."""
+    levels = levels_of(weights)
     within = weights / np.bincount(levels, weights)[levels]
     parts = [part / part.sum() for part in (weights, within, *figures) if part.any()]
     return np.mean(parts, axis=0)
 
 
-def _buffer(states: Floats, weights: Floats, rates: Floats, levels: Ints) -> ParticleBuffer:
-    weights = weights / (weights.sum() or 1.0)
-    return ParticleBuffer(
-        states=torch.from_numpy(np.ascontiguousarray(states.T)),
-        weights=torch.from_numpy(weights),
-        visits=torch.from_numpy(weights * rates),
-        levels=torch.from_numpy(levels),
-    )
+def _buffer(states: Floats, weights: Floats, rates: Floats) -> ParticleBuffer:
+    return Sample.of(weights, weights * rates, states).buffer(len(states))

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from torchfv.arrays import Bools, Floats, Ints
-from torchfv.buffer import ParticleBuffer
 from torchfv.engine.columns import TIME, Columns
-from torchfv.results import Estimate, Interval
+from torchfv.results import Interval
 
 COST_RATE, COST_PER_ARRIVAL = 0, 1
 
@@ -78,21 +77,3 @@ def _interval(value: float, half: float, one_signed: bool) -> Interval:
 
 def _probability(interval: Interval) -> Interval:
     return Interval(*np.clip([interval.value, interval.low, interval.high], 0, 1).tolist())
-
-
-def summarise(
-    columns: Columns,
-    intervals: Sequence[Interval],
-    buffer: ParticleBuffer,
-    converged: bool,
-    warnings: list[str],
-    drivers: Sequence[str] = (),
-) -> Estimate:
-    """Name the intervals of `Figures`."""
-    return Estimate(
-        **columns.named(intervals),
-        converged=converged,
-        warnings=warnings,
-        buffer=buffer,
-        drivers=list(drivers),
-    )

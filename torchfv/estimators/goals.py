@@ -11,7 +11,6 @@ from torchfv.arrays import Floats
 from torchfv.engine.columns import COST
 from torchfv.engine.interface import Engine
 from torchfv.estimators.structure import influences, reads
-from torchfv.model.network import Network
 from torchfv.policies.accept_all import AcceptAll
 
 RAREST = 1e-280
@@ -74,7 +73,6 @@ _KNOWN: WeakKeyDictionary[Engine, Goals] = WeakKeyDictionary()
 
 def is_free(engine: Engine) -> bool:
     """Whether nothing can cost anything, whatever the state."""
-    system = engine.system
-    return isinstance(system, Network) and system.model.is_free(
+    return engine.model is not None and engine.model.is_free(
         accepting_all=isinstance(engine.policy, AcceptAll)
     )

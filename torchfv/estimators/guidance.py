@@ -10,7 +10,6 @@ import numpy as np
 
 from torchfv.arrays import Floats
 from torchfv.errors import InputError, check_number
-from torchfv.model.network import Network
 
 if TYPE_CHECKING:
     from torch import nn
@@ -18,6 +17,9 @@ if TYPE_CHECKING:
     from torchfv.engine.interface import Engine
     from torchfv.engine.score import LoadFunction
     from torchfv.runtime import Runtime
+
+PLAIN_ADVICE = "Use estimator=ladder, or raise the budget."
+"""What a doubt suggests where nothing guides the particles."""
 
 
 def check_score(score: object) -> None:
@@ -52,7 +54,7 @@ class Guidance:
             return cls(None, fit, value)
         function = on_device(function, runtime.device)
         # A faulty score is refused even where the scout's serves so well that it is never used.
-        Score(function).loads(engine.initial[:, None].repeat(2, axis=1))
+        Score(function)(engine.initial[:, None].repeat(2, axis=1))
         return cls(function, fit, value)
 
     @property
@@ -80,9 +82,9 @@ class Guidance:
 
 
 def _weights(engine: Engine, score: Mapping[str, float]) -> Floats:
-    if not isinstance(engine.system, Network):
+    if engine.model is None:
         raise InputError("estimator.score: a simulator's coordinates have no names; give a function")
-    names = engine.system.model.counter_names
+    names = engine.model.counter_names
     for name in score:
         if name not in names:
             raise InputError(f"estimator.score.{name}: unknown counter; there are {', '.join(names)}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from torchfv.errors import check_integer
 from torchfv.model.simulator import is_episodic
@@ -23,6 +23,8 @@ class MonteCarlo:
         max_burn_in: the longest window, in steps, over which chains may take to agree.
     """
 
+    takes_episodes: ClassVar = True
+
     events: int = 1_000_000
     max_burn_in: int | None = None
 
@@ -32,6 +34,9 @@ class MonteCarlo:
             object.__setattr__(
                 self, "max_burn_in", check_integer("estimator.max_burn_in", self.max_burn_in, 1)
             )
+
+    def guidance(self, engine: Engine, runtime: Runtime) -> None:
+        """Its paths to a horizon are plain."""
 
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
         from torchfv.estimators.cells.episodes import estimate_episodes

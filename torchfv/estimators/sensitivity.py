@@ -12,14 +12,13 @@ import numpy as np
 from torchfv.arrays import Floats
 from torchfv.engine.columns import Columns
 from torchfv.engine.interface import Engine
-from torchfv.engine.paths import accepted
 from torchfv.errors import InputError
 from torchfv.estimators.figures import half_widths
-from torchfv.estimators.sample import Sample
 from torchfv.estimators.verdict import Verdict
+from torchfv.model.expressions.trees import Evaluator, derivatives
 from torchfv.model.model import Model
-from torchfv.model.network import Network
-from torchfv.model.trees import Evaluator, derivatives
+from torchfv.particles.sample import Sample
+from torchfv.policies.call import acceptance
 from torchfv.results import Interval
 
 _WIDER = 1.15
@@ -30,10 +29,10 @@ _EFFORT = 10.0
 
 def sample_slopes(engine: Engine, sample: Sample) -> Floats:
     """`[1 + parameter, column]`: the totals over a sample of marked visits, and then their derivatives."""
-    assert isinstance(engine.system, Network)
-    model, columns = engine.system.model, engine.columns
+    assert engine.model is not None
+    model, columns = engine.model, engine.columns
     times, states, marks = sample.marked(len(model.counters))
-    outputs = accepted(model, engine.policy, states)
+    outputs = acceptance(engine.policy, states, len(model.choices))
     _refuse_dormant(model, states, outputs)
     return np.vstack(
         [columns.accrual(states, outputs) @ times, columns.slopes(states, outputs, times, marks.T)]
@@ -48,8 +47,8 @@ def sensitivities(engine: Engine, totals: Floats, slopes: Floats) -> dict[str, d
         totals: `[replica, column]`, over every step.
         slopes: `[replica, 1 + parameter, column]`, the sums of `sample_slopes`.
     """
-    assert isinstance(engine.system, Network)
-    columns, names = engine.columns, engine.system.model.parameters
+    assert engine.model is not None
+    columns, names = engine.columns, engine.model.parameters
     whole, halves = _jackknife(columns, totals, slopes)
     ends = np.stack([whole, whole - halves, whole + halves], axis=-1)
     return {
@@ -73,8 +72,8 @@ def _error(engine: Engine, totals: Floats, slopes: Floats) -> float:
 
     It is relative to the figure's largest elasticity, or to one if none is as large.
     """
-    assert isinstance(engine.system, Network)
-    columns, values = engine.columns, np.abs(list(engine.system.model.parameters.values()))[:, None]
+    assert engine.model is not None
+    columns, values = engine.columns, np.abs(list(engine.model.parameters.values()))[:, None]
     asked = [at for key, at in columns.sensitive_figures.items() if not key.startswith("blocking.")]
     whole, halves = (np.nan_to_num(values * part[:, asked]) for part in _jackknife(columns, totals, slopes))
     sizes = np.fmax(np.abs(whole).max(0), np.abs(columns.figures(totals.sum(0))[0][asked]))

@@ -9,20 +9,19 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from torchfv.arrays import Floats
-from torchfv.model import expression as ex
 from torchfv.model.charges import charges_of
-from torchfv.model.expression import TRUE, Expression
-from torchfv.model.logic import with_gates
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.expression import TRUE, Expression
+from torchfv.model.expressions.logic import with_gates
+from torchfv.model.expressions.printer import text_of
+from torchfv.model.expressions.terms import Term, terms_of
+from torchfv.model.expressions.trees import Evaluator, without_parameters
 from torchfv.model.model import Model
-from torchfv.model.network import Network
-from torchfv.model.printer import text_of
-from torchfv.model.terms import Term, terms_of
-from torchfv.model.trees import Evaluator, without_parameters
 from torchfv.policies.call import acceptance
 
 if TYPE_CHECKING:
-    from torchfv.buffer import ParticleBuffer
     from torchfv.engine.interface import Engine
+    from torchfv.particles.buffer import ParticleBuffer
 
 Key = TypeVar("Key")
 
@@ -36,9 +35,9 @@ def largest_terms(engine: Engine, buffer: ParticleBuffer) -> dict[str, dict[str,
 
     A figure to which no state of `buffer` adds is left out. A target named `cost` takes that key.
     """
-    if not isinstance(engine.system, Network) or not len(buffer):
+    if engine.model is None or not len(buffer):
         return {}
-    model = engine.system.model
+    model = engine.model
     states, weights = np.ascontiguousarray(buffer.states.numpy().T), buffer.weights.numpy()
     outputs = acceptance(engine.policy, states, len(model.choices)) if model.cost.outputs else None
     figures = {"cost": _cost_shares(model, states, weights, outputs)}

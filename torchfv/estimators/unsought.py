@@ -10,7 +10,6 @@ from torchfv.arrays import Floats
 from torchfv.engine.columns import TIME
 from torchfv.engine.interface import Engine
 from torchfv.estimators.goals import Goals
-from torchfv.model.network import Network
 from torchfv.results import Interval
 
 _UNSEEN = 1e-6
@@ -27,9 +26,9 @@ def allow_for_unseen(engine: Engine, totals: Floats, intervals: list[Interval]) 
         totals: `[replica, column]`.
         intervals: one for each figure.
     """
-    if not isinstance(engine.system, Network) or not totals[:, TIME].any():
+    if engine.model is None or not totals[:, TIME].any():
         return intervals
-    columns, box, goals = engine.columns, engine.system.model.box, Goals.of(engine).columns
+    columns, box, goals = engine.columns, engine.model.box, Goals.of(engine).columns
     all_flows, widened = totals[:, columns.firings].sum() / totals[:, TIME].sum(), list(intervals)
     blocks = set(range(columns.size)[columns.blocked]).difference(goals)
     for figure, column in enumerate(columns.numerators.tolist()):

@@ -14,11 +14,11 @@ from torchfv.exact import TooLarge
 from torchfv.exact.policy_iteration import best_policy
 from torchfv.exact.space import CHEAP, CHEAP_TO_REPEAT, FULL, Space, Window, build_space, whole_space
 from torchfv.exact.steady import SteadyState
+from torchfv.exact.thresholds import beyond
 from torchfv.exact.window import widening
+from torchfv.model.expressions.spans import Box
+from torchfv.model.expressions.trees import Evaluator, derivatives
 from torchfv.model.model import Model
-from torchfv.model.spans import Box
-from torchfv.model.thresholds import beyond
-from torchfv.model.trees import Evaluator, derivatives
 
 if TYPE_CHECKING:
     from torch import nn
@@ -74,7 +74,7 @@ class Solution:
         gains = self.space.by_move(values[graph.target] - values[graph.source])[:, index]
         shares, worth = choices.shares(states, self.outputs[:, index]), np.zeros((len(choices), len(index)))
         for column in range(len(choices)):
-            rates, cost = choices.effects(column, states, shares)
+            rates, cost = self.model.effects(column, states, shares)
             worth[column] = cost + (rates * gains).sum(0, where=rates != 0)
         return worth
 

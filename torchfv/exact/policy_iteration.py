@@ -12,9 +12,9 @@ from torchfv.exact import TooLarge
 from torchfv.exact.budget import check_clock
 from torchfv.exact.space import Space
 from torchfv.exact.steady import SteadyState
-from torchfv.model import expression as ex
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.trees import Evaluator
 from torchfv.model.model import Model
-from torchfv.model.trees import Evaluator
 
 _TIE = 1e-11
 """Actions whose values differ by less than this share of the sums behind them are equally good."""

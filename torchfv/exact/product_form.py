@@ -17,11 +17,11 @@ from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import COST, Columns
 from torchfv.exact.budget import call
 from torchfv.jit import jit
-from torchfv.model import expression as ex
-from torchfv.model.expression import Expression
-from torchfv.model.linear import Linear
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.expression import Expression
+from torchfv.model.expressions.linear import LinearForm
+from torchfv.model.expressions.trees import Evaluator, derivatives, nodes, substitute, without_parameters
 from torchfv.model.model import Model
-from torchfv.model.trees import Evaluator, derivatives, nodes, substitute, without_parameters
 
 MAX_CELLS = 5e6
 """Capacity times classes, which the recursion gets through in a fraction of a second."""
@@ -151,11 +151,11 @@ class SharedLink:
                 and self.model.box.span(node.args[0])[1] <= self.model.box.span(node.args[1])[0]
             ):
                 known[node] = node.args[0]
-        load = ex.from_linear(Linear(dict(enumerate(self.sizes.astype(float).tolist()))))
+        load = ex.from_linear(LinearForm(dict(enumerate(self.sizes.astype(float).tolist()))))
         loads, parts = np.arange(self.capacity + 1.0)[None], []
         for expression in without_parameters(substitute(expressions, known)):
             terms = expression.args if expression.op == "add" else (expression,)
-            linear = Linear.sum(term.linear for term in terms if term.linear is not None)
+            linear = LinearForm.sum(term.linear for term in terms if term.linear is not None)
             (rest,) = substitute(
                 [ex.total(term for term in terms if term.linear is None)], {load: ex.term(0)}
             )

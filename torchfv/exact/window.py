@@ -8,10 +8,10 @@ import numpy as np
 from torchfv.arrays import Floats
 from torchfv.exact import OutOfRange, TooLarge
 from torchfv.exact.space import Window
+from torchfv.exact.thresholds import beyond
+from torchfv.model.expressions.spans import Box
+from torchfv.model.expressions.trees import members
 from torchfv.model.model import Model
-from torchfv.model.spans import Box
-from torchfv.model.thresholds import beyond
-from torchfv.model.trees import members
 
 Result = TypeVar("Result")
 

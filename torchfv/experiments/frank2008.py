@@ -9,8 +9,6 @@ import numpy as np
 import torch
 
 from torchfv.arrays import Floats
-from torchfv.critics.td import ASA, REASA, TD
-from torchfv.critics.td.rounds import start_runs
 from torchfv.envs.mdp import random_mdp
 from torchfv.envs.planning import NetworkPlanning, network_planning
 from torchfv.errors import check_integer, check_number
@@ -19,6 +17,8 @@ from torchfv.experiments.parts import in_turn
 from torchfv.experiments.spread import errors_over_runs
 from torchfv.model.chain import MarkovChain
 from torchfv.runtime import Runtime
+from torchfv.values.td import ASA, REASA, TD
+from torchfv.values.td.rounds import start_runs
 
 ONE_TRAJECTORY = 2**62
 """An episode length that is never reached."""
@@ -37,20 +37,20 @@ CUT_OFF_DAYS = 300
 
 
 @dataclasses.dataclass(frozen=True)
-class Trace:
+class LearningCurves:
     """The values `[time, run, state]` of some runs, and their last sampling probabilities."""
 
     values: Floats
     sampling_probabilities: Floats | None
 
 
-def trace(system: Any, critic: TD, times: Sequence[int], runtime: Runtime) -> Trace:
+def trace(system: Any, critic: TD, times: Sequence[int], runtime: Runtime) -> LearningCurves:
     """Let `critic` learn, and note its values after each of `times` steps."""
     runs, values = start_runs(system, critic, runtime), []
     for steps in np.diff([0, *times]).tolist():
         runs.advance(steps)
         values.append(runs.values(runs.learner.weights))
-    return Trace(np.array(values), runs.sampling_probabilities())
+    return LearningCurves(np.array(values), runs.sampling_probabilities())
 
 
 def search(chain: MarkovChain, critic: TD, steps: int, runtime: Runtime) -> dict[TD, float]:
@@ -158,7 +158,9 @@ def _schedule(critic: TD) -> dict[str, Any]:
     return {"step_size": critic.step_size, "step_delay": critic.step_delay}
 
 
-def _curve(critic: TD, times: list[int], learned: Trace, truth: float, runtime: Runtime) -> dict[str, Any]:
+def _curve(
+    critic: TD, times: list[int], learned: LearningCurves, truth: float, runtime: Runtime
+) -> dict[str, Any]:
     curve = _schedule(critic) | errors_over_runs(learned.values[:, :, 0], truth, runtime.rng)
     if learned.sampling_probabilities is not None:
         curve["sampling_probabilities"] = learned.sampling_probabilities.mean(0).tolist()

@@ -13,11 +13,11 @@ from torch import nn
 from torchfv.arrays import Floats
 from torchfv.engine.columns import ARRIVALS, COST, accrual_rates
 from torchfv.engine.factory import make_engine
-from torchfv.engine.paths import Sites
 from torchfv.envs.presets import loss_network, mm1k
 from torchfv.errors import check_integer, check_number
 from torchfv.estimators.fv import FlemingViot
-from torchfv.estimators.fv.occupation import Occupation, Tally
+from torchfv.estimators.fv.movers import Sites
+from torchfv.estimators.fv.occupation import Occupation, OccupationSum
 from torchfv.estimators.fv.particles import Unfinished
 from torchfv.estimators.fv.run import Runner
 from torchfv.exact.network import Solution, solve
@@ -63,7 +63,9 @@ def _one_run(runner: Runner, starts: Occupation | None, rng: np.random.Generator
     try:
         cycles = runner.single_chain(rng)
         if starts:
-            entrances = Tally(runner.given.height, rng, factor=cycles.entrances[0].steps / starts.steps.sum())
+            entrances = OccupationSum(
+                runner.given.height, rng, factor=cycles.entrances[0].steps / starts.steps.sum()
+            )
             entrances.add(starts)
             cycles = replace(cycles, entrances=[entrances])
         return _per_arrival(runner.complete(runner.given, cycles, runner.particles, rng).totals)

@@ -16,7 +16,8 @@ from torchfv.envs.presets import loss_network, mm1k_control
 from torchfv.errors import check_integer
 from torchfv.estimators.exact import Exact
 from torchfv.estimators.fv import FlemingViot
-from torchfv.estimators.fv.run import Runner, single_estimate
+from torchfv.estimators.fv.run import Runner
+from torchfv.estimators.report import rough
 from torchfv.exact.network import solve
 from torchfv.experiments.fv_baseline import trajectory
 from torchfv.experiments.parts import check_list, in_turn, until_exhausted
@@ -61,7 +62,7 @@ class _Course:
             runner = Runner(self.estimator, engine, self.runtime)
             assert runner.given
             seen = trajectory(runner, next(budgets), self.runtime.rng)
-            return single_estimate(engine, seen.totals.sum(1), seen.buffer(runner.given.height))
+            return rough(engine, seen.totals.sum(1)[None], seen.buffer())
 
         return self._learn(sample)
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from torchfv.arrays import Floats
-from torchfv.critics.control_variates.chain import ControlVariates, chosen_states
-from torchfv.critics.control_variates.equation import total_reward
-from torchfv.critics.control_variates.records import Plan
-from torchfv.critics.control_variates.sequence import Rounds
 from torchfv.errors import check_choice, check_integer
 from torchfv.exact.chains import chain_values
 from torchfv.experiments.parts import in_turn
 from torchfv.model.chain import gamblers_ruin
 from torchfv.runtime import Runtime
+from torchfv.values.control_variates.chain import ControlVariates, chosen_states
+from torchfv.values.control_variates.equation import total_reward
+from torchfv.values.control_variates.records import Scheme
+from torchfv.values.control_variates.sequence import Refinement
 
 CRITICS = {
     "value": {
@@ -62,10 +62,10 @@ def errors_by_round(
         plan = (
             critic.plan(chain, equation, starts, np.ones(len(starts)))
             if critic
-            else Plan(starts, trajectories)
+            else Scheme(starts, trajectories)
         )
         plan = dataclasses.replace(plan, trajectories=trajectories, rounds=rounds)
-        runs = np.array([_estimates(Rounds(equation, plan, runtime)) for _ in range(replications)])
+        runs = np.array([_estimates(Refinement(equation, plan, runtime)) for _ in range(replications)])
         if critic is None:  # its rounds are independent, and are averaged
             runs = runs.cumsum(1) / np.arange(1, rounds + 1)[:, None]
         low, median, high = np.quantile(abs(runs - truth).max(2), [0.25, 0.5, 0.75], axis=0).tolist()
@@ -78,7 +78,7 @@ def errors_by_round(
     }
 
 
-def _estimates(sequence: Rounds) -> Floats:
+def _estimates(sequence: Refinement) -> Floats:
     """`[round, state]`: the last column after each round; NaN for the rounds that a budget cut."""
     estimates = np.full((sequence.plan.rounds or 0, len(sequence.plan.starts)), np.nan)
     for row in estimates:

@@ -61,7 +61,7 @@ class Learning:
 
 @runtime_checkable
 class Learner(Protocol):
-    """Trains a policy in place."""
+    """Trains a policy in place. One that sets `wants_values = True` gets a value function by default."""
 
     def learn(
         self, system: Any, policy: nn.Module, estimator: Estimator, critic: Critic, runtime: Runtime

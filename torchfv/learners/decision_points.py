@@ -8,15 +8,14 @@ import numpy as np
 import torch
 
 from torchfv.arrays import Floats, Ints
-from torchfv.buffer import ParticleBuffer
 from torchfv.critics import REJECT, Critic, Decisions, Differences
 from torchfv.critics.branches import Contrast
 from torchfv.engine.interface import Engine
 from torchfv.errors import InputError
 from torchfv.losses import level_weights
 from torchfv.model.model import Model
-from torchfv.model.network import Network
 from torchfv.model.simulator import observe
+from torchfv.particles.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
 from torchfv.policies.shape import Shape
 from torchfv.resampling import thin
@@ -50,15 +49,15 @@ class DecisionPoints:
     @classmethod
     def of(cls, engine: Engine, buffer: ParticleBuffer, rng: np.random.Generator) -> DecisionPoints:
         system, pace = engine.system, buffer.visits.sum().item()
-        weights = buffer.weights.numpy() if isinstance(system, Network) else buffer.visits.numpy() / pace
+        weights = buffer.weights.numpy() if engine.model else buffer.visits.numpy() / pace
         states, levels = buffer.states, buffer.levels.numpy()
         if len(buffer) > MAX_STATES:
             kept, chances = thin(by_level(weights, levels), MAX_STATES, rng)
             states, weights, levels = states[kept], weights[kept] / chances, levels[kept]
         observations, columns = observe(system, states), states.numpy().T
         outputs = acceptance(engine.policy, observations.numpy().T, Shape.of(system).outputs)
-        if isinstance(system, Network):
-            rates, against = _in_network(system.model, columns, outputs)
+        if engine.model:
+            rates, against = _in_network(engine.model, columns, outputs)
         else:
             against = np.broadcast_to(outputs.argmax(0), outputs.shape)
             rates = pace * (np.arange(len(outputs))[:, None] != against)

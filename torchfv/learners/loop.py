@@ -16,13 +16,13 @@ from torchfv.engine.interface import Engine
 from torchfv.errors import InputError
 from torchfv.estimators import Estimator
 from torchfv.learners import Learning, Update
-from torchfv.learners.threads import torch_threads
 from torchfv.model.simulator import pays_rewards
 from torchfv.policies.greedy import frozen, thawed
 from torchfv.policies.shape import Shape
 from torchfv.policies.threshold import Threshold
 from torchfv.results import Estimate, Interval
 from torchfv.runtime import BudgetSpent, Runtime, State
+from torchfv.threads import torch_threads
 
 LOOP = "learner"
 """The name under which the loop saves its state."""

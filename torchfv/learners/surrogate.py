@@ -17,6 +17,7 @@ from torchfv.critics import Critic
 from torchfv.critics.coupling import Coupling
 from torchfv.engine.interface import Engine
 from torchfv.learners.decision_points import DecisionPoints, ask, draw, normalised
+from torchfv.losses import policy_gradient_loss
 from torchfv.policies.call import probabilities
 from torchfv.results import Estimate
 from torchfv.runtime import Runtime, State
@@ -26,7 +27,7 @@ _GROWTH = 4
 
 
 @dataclass(frozen=True)
-class Effort:
+class Sampling:
     """How many samples each of the policy's outputs gets: from `least` up to `most`, until `rel_error`."""
 
     least: int
@@ -58,7 +59,7 @@ class Surrogate:
         self._parameters = [tensor for tensor in engine.policy.parameters() if tensor.requires_grad]
         self._chances = probabilities(engine.policy, points.observations, len(flows)).T
 
-    def gradient(self, critic: Critic, runtime: Runtime, memory: State, effort: Effort) -> Gradient:
+    def gradient(self, critic: Critic, runtime: Runtime, memory: State, effort: Sampling) -> Gradient:
         """Price the decisions that the parameters can change, and differentiate."""
         if not self._chances.requires_grad:
             return Gradient([torch.zeros_like(tensor) for tensor in self._parameters])
@@ -94,8 +95,10 @@ class Surrogate:
 
     def _differentiate(self, weights: Floats) -> list[Tensor]:
         scale = float(np.abs(weights).max(initial=0)) or 1.0  # Keeps 1e-40 within a float32 module's range.
-        loss = (torch.from_numpy(weights / scale) * self._chances).sum()
-        return [slope.double() * scale for slope in _gradients(loss, self._parameters)]
+        loss = policy_gradient_loss(
+            self._chances, torch.from_numpy(weights / scale), torch.ones_like(self._chances)
+        )
+        return [slope.double() * scale * weights.size for slope in _gradients(loss, self._parameters)]
 
 
 def cost_gradient(engine: Engine, runtime: Runtime, estimate: Estimate, rel_error: float) -> list[Tensor]:
@@ -103,7 +106,7 @@ def cost_gradient(engine: Engine, runtime: Runtime, estimate: Estimate, rel_erro
     parameters = list(engine.policy.parameters())
     if not len(estimate.buffer):
         return [torch.full_like(tensor, torch.nan) for tensor in parameters]
-    effort = Effort(2**16, 2**24, rel_error / 2) if engine.fast else Effort(2**14, 2**20, rel_error / 2)
+    effort = Sampling(2**16, 2**24, rel_error / 2) if engine.fast else Sampling(2**14, 2**20, rel_error / 2)
     points = DecisionPoints.of(engine, estimate.buffer, runtime.rng)
     with torch.enable_grad():
         gradient = Surrogate(engine, estimate, points, points.flows).gradient(Coupling(), runtime, {}, effort)

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph, csr_array
 
 from torchfv.arrays import Bools, Floats
 from torchfv.errors import InputError, check_integer, check_number
-from torchfv.model.chain_file import MAX_STATES, read_arrays
+from torchfv.model.readers.chain_file import MAX_STATES, read_arrays
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torchfv.model import expression as ex
-from torchfv.model.expression import ZERO, Expression
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.expression import ZERO, Expression
+from torchfv.model.expressions.trees import without_parameters
 from torchfv.model.model import Model
-from torchfv.model.trees import without_parameters
 
 
 class Charge(NamedTuple):

@@ -4,31 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
-from torchfv.model import expression as ex
-from torchfv.model.expression import Expression
-from torchfv.model.parts import MAX_COUNT, Check, Counter, Transition
-from torchfv.model.spans import Box
-
-if TYPE_CHECKING:
-    from torchfv.model.model import Model
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.expression import Expression
+from torchfv.model.expressions.spans import Box
+from torchfv.model.parts import MAX_COUNT, Check, Counter, Measure, Target, Transition
 
 MAX_COST = 1e270
 """A cost that depends on the state may grow to this, which leaves room for a rate and a time."""
 
 
-def of_model(model: Model) -> Iterator[Check]:
-    """Its reader's own checks, and those of its transitions, its costs and its measures."""
-    yield from model.checks
-    for transition in model.transitions:
-        yield from _of_transition(transition, model.counters)
-    for target in model.targets:
+def of_parts(
+    counters: Sequence[Counter],
+    transitions: Iterable[Transition],
+    targets: Iterable[Target],
+    holding_cost: Expression,
+    measures: Iterable[Measure],
+) -> Iterator[Check]:
+    """The checks of a model's transitions, costs and measures."""
+    for transition in transitions:
+        yield from _of_transition(transition, counters)
+    for target in targets:
         yield Check(
             subject=f"targets.{target.name}: its cost", value=target.cost, given=target.condition, low=0
         )
-    yield Check(subject="holding_costs: their sum", value=model.holding_cost, low=0, high=MAX_COST)
-    for measure in model.measures:
+    yield Check(subject="holding_costs: their sum", value=holding_cost, low=0, high=MAX_COST)
+    for measure in measures:
         subject = f"measures.{measure.name}: what it averages"
         yield from (Check(subject=subject, value=t) for t in measure.terms if isinstance(t, Expression))
 

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchfv.arrays import Bools, Floats, Ints
-from torchfv.model import expression as ex
-from torchfv.model.expression import Expression
-from torchfv.model.trees import Evaluator, derivatives, substitute
-
-if TYPE_CHECKING:
-    from torchfv.model.model import Model
-    from torchfv.model.parts import Transition
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.expression import Expression
+from torchfv.model.expressions.spans import Box
+from torchfv.model.expressions.trees import Evaluator, substitute
+from torchfv.model.parts import Decision, Event, Transition
 
 
 class Choices:
@@ -31,16 +28,21 @@ class Choices:
         names: the name of each column; for an option, `decision.option`.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._controlled = [index for index, event in enumerate(model.events) if event.controlled]
-        self.controlled = tuple(model.events[index].name for index in self._controlled)
+    def __init__(
+        self,
+        events: Sequence[Event],
+        decisions: Sequence[Decision],
+        transitions: Sequence[Transition],
+        box: Box,
+    ) -> None:
+        self._events, self._decisions, self._transitions, self._box = events, decisions, transitions, box
+        self._controlled = [index for index, event in enumerate(events) if event.controlled]
+        self.controlled = tuple(events[index].name for index in self._controlled)
         self.names: tuple[str, ...] = self.controlled
         self.decisions: dict[str, slice] = {}
-        for decision in model.decisions:
+        for decision in decisions:
             self.decisions[decision.name] = slice(len(self), len(self) + len(decision.options))
             self.names += tuple(f"{decision.name}.{option}" for option in decision.options)
-        self._effects: dict[int, Evaluator] = {}
 
     def __len__(self) -> int:
         return len(self.names)
@@ -48,7 +50,7 @@ class Choices:
     @cached_property
     def default(self) -> Floats:
         """`[column]`: accept every event, and share evenly among the open options that change something."""
-        options = [events for decision in self._model.decisions for events in decision.options.values()]
+        options = [events for decision in self._decisions for events in decision.options.values()]
         moving = [any(one.change for event in events for one in self._firings[event]) for events in options]
         return np.array([True] * len(self.controlled) + moving, dtype=float)
 
@@ -64,20 +66,6 @@ class Choices:
     def shares(self, states: Floats, outputs: Floats | None = None) -> Floats:
         """`[column, particle]`: the probability with which each column takes effect."""
         return self._shares(states, self.outputs(states, outputs))
-
-    def effects(self, column: int, states: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        """What a unit of one column's share adds to the rates `[move, particle]` and the cost `[particle]`.
-
-        Both are linear in that share. With values V, the column is therefore worth the added cost plus the
-        sum over moves of the added rate times V(after the move) - V(before it).
-        """
-        if column not in self._effects:
-            model = self._model
-            flows = derivatives([*model.shared_flows, model.cost_of(model.shared_flows)], "output", column)
-            moving = [flow for one, flow in zip(model.transitions, flows[:-1], strict=True) if one.change]
-            self._effects[column] = Evaluator([*moving, flows[-1]])
-        added = self._effects[column](states, shares)
-        return added[:-1], added[-1]
 
     def offer_rates(self, states: Floats, outputs: Floats | None = None) -> Floats:
         """`[controlled event, particle]`: how often each is offered and fits, so that the policy is asked."""
@@ -123,7 +111,7 @@ class Choices:
         finds every queue full is still blocked and charged.
         """
         conditions = [self._can_fire([event]) for event in self._controlled]
-        for decision in self._model.decisions:
+        for decision in self._decisions:
             firing = [self._can_fire(events) if events else ex.TRUE for events in decision.options.values()]
             none = ex.negation(ex.any_of(firing))
             for fires, events in zip(firing, decision.options.values(), strict=True):
@@ -149,8 +137,8 @@ class Choices:
         return ex.any_of(one.enabled for event in events for one in self._firings[event])
 
     def _by_event(self, *, blocked: bool) -> list[list[Transition]]:
-        transitions: list[list[Transition]] = [[] for _ in self._model.events]
-        for transition in self._model.transitions:
+        transitions: list[list[Transition]] = [[] for _ in self._events]
+        for transition in self._transitions:
             if transition.blocked == blocked:
                 transitions[transition.event].append(transition)
         return transitions
@@ -168,7 +156,7 @@ class Choices:
         own = []
         for event in self._controlled:
             steps = sorted(self._firings[event][0].change.items()) or [(0, ex.ZERO)]
-            own.append(next((pair for pair in steps if self._model.box.span(pair[1])[1] > 0), steps[0]))
+            own.append(next((pair for pair in steps if self._box.span(pair[1])[1] > 0), steps[0]))
         return own
 
     @cached_property

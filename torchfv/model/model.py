@@ -12,14 +12,20 @@ import numpy as np
 from torchfv.arrays import Bools, Floats, Ints
 from torchfv.errors import InputError
 from torchfv.model import checks as checking
-from torchfv.model import expression as ex
 from torchfv.model.choices import Choices
-from torchfv.model.digest import digest_of
-from torchfv.model.expression import ZERO, Expression
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.expression import ZERO, Expression
+from torchfv.model.expressions.spans import ANY, Box
+from torchfv.model.expressions.trees import (
+    Evaluator,
+    derivatives,
+    members,
+    nodes,
+    substitute,
+    without_parameters,
+)
 from torchfv.model.parts import Check, Counter, Decision, Event, Load, Measure, Target, Transition
 from torchfv.model.ranges import conserved_bounds, guarded_box
-from torchfv.model.spans import ANY, Box
-from torchfv.model.trees import Evaluator, derivatives, members, nodes, substitute, without_parameters
 
 _SHOWN_COUNTERS = 8
 """So many fit in a message of one line."""
@@ -168,7 +174,7 @@ class Model:
     @cached_property
     def choices(self) -> Choices:
         """The columns of the policy, and what they do."""
-        return Choices(self)
+        return Choices(self.events, self.decisions, self.transitions, self.box)
 
     @cached_property
     def shared_flows(self) -> tuple[Expression, ...]:
@@ -220,6 +226,19 @@ class Model:
     def costs(self, states: Floats, outputs: Floats | None = None) -> Floats:
         """`[particle]`: the cost per unit time."""
         return self._cost(states, self.choices.outputs(states, outputs))[0]
+
+    def effects(self, column: int, states: Floats, shares: Floats) -> tuple[Floats, Floats]:
+        """What a unit of one column's share adds to the rates `[move, particle]` and the cost `[particle]`.
+
+        Both are linear in that share. With values V, the column is therefore worth the added cost plus the
+        sum over moves of the added rate times V(after the move) - V(before it).
+        """
+        if column not in self._effects:
+            flows = derivatives([*self.shared_flows, self.cost_of(self.shared_flows)], "output", column)
+            moving = [flow for one, flow in zip(self.transitions, flows[:-1], strict=True) if one.change]
+            self._effects[column] = Evaluator([*moving, flows[-1]])
+        added = self._effects[column](states, shares)
+        return added[:-1], added[-1]
 
     def in_targets(self, states: Floats) -> Bools:
         """`[target, particle]`: whether each target holds."""
@@ -297,11 +316,6 @@ class Model:
                 influenced[index] |= (offers[one.event] if alike else pace) | members(step.counters, size)
         return influenced
 
-    @cached_property
-    def digest(self) -> str:
-        """Changes whenever the meaning does. Names, which a result is reported under, are part of it."""
-        return digest_of(self)
-
     def _needed_guard(self, transition: Transition) -> Expression:
         """Its guard, less each demand for a counter to be above zero where its rate is zero anyway."""
         marked = np.flatnonzero(members(transition.rate.parameters, len(self.parameters))).tolist()
@@ -325,7 +339,14 @@ class Model:
 
     @cached_property
     def _doubtful(self) -> list[Check]:
-        return checking.in_doubt(checking.of_model(self), self.box)
+        own = checking.of_parts(
+            self.counters, self.transitions, self.targets, self.holding_cost, self.measures
+        )
+        return checking.in_doubt([*self.checks, *own], self.box)
+
+    @cached_property
+    def _effects(self) -> dict[int, Evaluator]:
+        return {}
 
     @cached_property
     def _failures(self) -> Evaluator:

@@ -10,13 +10,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torchfv.errors import InputError
-from torchfv.model import expression as ex
-from torchfv.model.description import check_section, shown
-from torchfv.model.lowering import lower
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.parser import parse, suggestion
 from torchfv.model.model import Model
-from torchfv.model.parameters import Parameters
-from torchfv.model.parser import parse, suggestion
 from torchfv.model.parts import Target
+from torchfv.model.readers.description import check_section, shown
+from torchfv.model.readers.lowering import lower
+from torchfv.model.readers.parameters import Parameters
 
 if TYPE_CHECKING:
     import torch
@@ -46,6 +46,9 @@ class Network:
 
     sections: Mapping[str, Any] | None = None
     """The description as it was given, if it was given in these sections."""
+
+    cost_name = "the cost"
+    """What messages call the cost, which in a variant may stand for something else."""
 
     def __init__(
         self,
@@ -86,8 +89,8 @@ class Network:
             parameters: name -> a number, a tensor or an expression, in place of the file's value.
             targets: name -> a condition. These are reported in place of the file's targets, whose costs stay.
         """
-        from torchfv.model import prism
-        from torchfv.model.network_file import naming_file, read_sections
+        from torchfv.model.readers import prism
+        from torchfv.model.readers.network_file import naming_file, read_sections
 
         with naming_file(path):
             if os.path.splitext(path)[1].lower() in prism.SUFFIXES:
@@ -188,3 +191,8 @@ def _copied(value: Any, depth: int = 5) -> Any:
     if isinstance(value, Mapping) and depth:
         return {key: _copied(entry, depth - 1) for key, entry in value.items()}
     return list(value) if isinstance(value, list) else value
+
+
+def model_of(system: object) -> Model | None:
+    """The rates and the structure that a system offers; None for one that can only be sampled."""
+    return system.model if isinstance(system, Network) else None

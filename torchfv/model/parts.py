@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from torchfv.arrays import Floats
-from torchfv.model.expression import ONE, TRUE, ZERO, Expression, all_of, compare
+from torchfv.model.expressions.expression import ONE, TRUE, ZERO, Expression, all_of, compare
 
 MAX_COUNT = 1e12
 """Bounds initial values and changes, so that counters stay exact as floats."""

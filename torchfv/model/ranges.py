@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchfv.arrays import Bools, Floats
-from torchfv.model import expression as ex
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.spans import FAR, Box
 from torchfv.model.parts import Counter, Load, Transition
-from torchfv.model.spans import FAR, Box
 
 _SEPARATE_PROGRAMMES = 24
 """Among more linked counters than this, one linear programme bounds their sum, in place of one each."""

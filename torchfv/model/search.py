@@ -112,15 +112,19 @@ def refuse_if_stuck(model: Model) -> None:
     ]
     if len(traps) > 1:
         first, second = (model.describe(found.states[:, trap]) for trap in traps[:2])
-        raise InputError(
+        raise Stuck(
             f"events: the chain gets stuck either around {first} or around {second}, with no way between "
             f"them, so it has no one steady state; {_ADVICE}"
         )
 
 
-def stuck_error(model: Model, state: Floats) -> InputError:
+class Stuck(InputError):
+    """A steady state is asked of a network that has a final state."""
+
+
+def stuck_error(model: Model, state: Floats) -> Stuck:
     """The error for a run that needs a steady state and meets `state`, which nothing leaves."""
-    return InputError(
+    return Stuck(
         f"events: the chain gets stuck at {model.describe(state)}, where no event can change the counters; "
         + _ADVICE
     )

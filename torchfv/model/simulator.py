@@ -1,4 +1,4 @@
-"""The protocol of black-box simulators, and the questions that the rest of the package asks of them."""
+"""The protocols of black-box simulators, and the questions that the rest of the package asks of them."""
 
 from __future__ import annotations
 
@@ -48,6 +48,32 @@ class Simulator(Protocol):
             actions: `[batch]`, int64.
             generator: the source of all randomness. Draw amounts that depend only on the size of the batch:
                 coupled copies then see the same numbers and meet sooner.
+        """
+
+
+@runtime_checkable
+class RareEventSimulator(Protocol):
+    """A process in discrete time, under a fixed policy, whose caller decides when the rare event happens.
+
+    States are float64 tensors `[batch, coordinate]`. A simulator may also define `features(states) ->
+    [batch, feature]`, and `episode_length`, the number of steps after which
+    learning starts again from the initial state. A process that ends stays where it is and earns nothing.
+    """
+
+    discount: float
+
+    def initial_state(self) -> torch.Tensor:
+        """Return the state `[coordinate]` whose value is wanted."""
+
+    def rare_probability(self, states: torch.Tensor) -> torch.Tensor:
+        """Return the true probability `[batch]` that the next step is a rare event."""
+
+    def step(
+        self, states: torch.Tensor, rare: torch.Tensor, generator: torch.Generator
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the next states and the rewards `[batch]`, given for each state whether the event happens.
+
+        Draw all randomness from `generator`.
         """
 
 

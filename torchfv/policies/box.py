@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from torchfv.arrays import Floats
-from torchfv.model.network import Network
+from torchfv.model.network import model_of
 from torchfv.model.simulator import Simulator, initial_states, is_episodic, observe
 from torchfv.policies.search import search
 
 OPEN_SPAN = 32.0
-"""How far past its start the features reach along a coordinate that nothing is known to bound."""
+"""How far past its start the features seen along a coordinate that nothing is known to bound."""
 _GLANCE = 8
 """Within stated bounds, so many steps tell whether the states are whole numbers."""
 
@@ -22,8 +22,7 @@ def default_box(system: Any, explore: bool = False) -> tuple[Floats, Floats, boo
         system: a network or a simulator.
         explore: whether to search a simulator that states no `bounds`. An episodic one always is.
     """
-    if isinstance(system, Network):
-        model = system.model
+    if model := model_of(system):
         lower = np.where(np.isfinite(model.lower_bounds), model.lower_bounds, model.initial - OPEN_SPAN)
         upper = np.where(np.isfinite(model.upper_bounds), model.upper_bounds, model.initial + OPEN_SPAN)
         return lower, upper, bool(np.isfinite([model.lower_bounds, model.upper_bounds]).all())
@@ -32,9 +31,9 @@ def default_box(system: Any, explore: bool = False) -> tuple[Floats, Floats, boo
     if bounds is not None:
         return bounds[0], bounds[1], search(system, _GLANCE).whole
     if explore or is_episodic(system):
-        reach = search(system)
-        if reach.settled or not reach.whole:  # Otherwise it is a queue, seldom as long as a search makes it.
-            return reach.box[0], reach.box[1], reach.whole
+        seen = search(system)
+        if seen.settled or not seen.whole:  # Otherwise it is a queue, seldom as long as a search makes it.
+            return seen.box[0], seen.box[1], seen.whole
     return np.minimum(start, 0), start + OPEN_SPAN, True
 
 

@@ -1,6 +1,7 @@
 """Calls any module as a policy, and checks what it returns."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import nn
 
 from torchfv.arrays import Floats
 from torchfv.errors import InputError
+from torchfv.model.simulator import observe
 
 CHUNK = 2**14
 """States passed to a module at once, which bounds the memory of its hidden layers."""
@@ -46,10 +48,26 @@ def probabilities(policy: nn.Module, states: torch.Tensor, width: int | None = N
 
 def acceptance(policy: nn.Module, states: Floats, width: int | None = None) -> Floats:
     """Return the probabilities `[controlled event, particle]` at `states` `[counter, particle]`."""
+    if width == 0:
+        return np.zeros((0, states.shape[1]))
     rows = torch.from_numpy(np.array(states.T, dtype=np.float64, order="C"))
     with torch.no_grad():
         parts = [probabilities(policy, part, width) for part in rows.split(CHUNK)]
     return np.ascontiguousarray(torch.cat(parts).numpy().T)
+
+
+@torch.no_grad()
+def action_chances(simulator: Any, policy: nn.Module, states: torch.Tensor) -> torch.Tensor:
+    """`[batch, action]`: the policy's probabilities in a simulator's `states`."""
+    chances = probabilities(policy, observe(simulator, states), simulator.num_actions)
+    check_sums(chances.sum(1))
+    return chances
+
+
+def check_sums(sums: torch.Tensor) -> None:
+    """Refuse probabilities of actions whose `sums` are further from one than rounding explains."""
+    if not ((sums - 1).abs() < 1e-4).all():
+        raise InputError("policy: the probabilities of a simulator's actions must sum to one")
 
 
 def _check_shape(output: object, batch: int, width: int | None) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchfv.arrays import Floats
 from torchfv.features.bases import Logs, Scaled
 from torchfv.features.basis import Basis
-from torchfv.model import expression as ex
+from torchfv.model.expressions import expression as ex
 from torchfv.policies.greedy import Greedy, module_of
 from torchfv.policies.parametric import INPUT_GAIN, MLP
 from torchfv.policies.rule import AffineRule

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from torchfv.arrays import Floats
-from torchfv.features.grid import are_whole, enclosing, grid_cells
 from torchfv.model.simulator import Simulator, checked_step, initial_states, observe, untimed
+from torchfv.particles.partition import are_whole, enclosing, finest_cells
+from torchfv.particles.population import Population
 
 _WALKERS = 512
 """Enough for a grid of 22 by 22, and few enough that a step costs a simulator little more than one would."""
@@ -16,7 +17,7 @@ _STRIDE = 64
 
 
 @dataclass(frozen=True)
-class Reach:
+class Sightings:
     """What a search has seen.
 
     Attributes:
@@ -34,7 +35,7 @@ class Reach:
 
 
 @torch.no_grad()
-def search(simulator: Simulator, steps: int = 12 * _STRIDE) -> Reach:
+def search(simulator: Simulator, steps: int = 12 * _STRIDE) -> Sightings:
     """Keep a walker in every cell of a grid that any has reached, for at most `steps` steps."""
     generator, rng = torch.Generator().manual_seed(0), np.random.default_rng(0)
     states = initial_states(simulator, _WALKERS)
@@ -46,13 +47,16 @@ def search(simulator: Simulator, steps: int = 12 * _STRIDE) -> Reach:
         states = torch.cat([states, moved])
         seen = observe(simulator, states).numpy()
         box, accrued = enclosing(seen, box), enclosing(torch.stack(amounts, 1).numpy(), accrued)
-        cells = grid_cells(seen, box, _WALKERS)
-        newest = np.zeros(cells.max() + 1, int)
-        newest[cells] = np.arange(len(cells))
-        states = states[np.resize(rng.permutation(newest), _WALKERS)]
+        cells = finest_cells(seen, box, _WALKERS)
+        # The newest walker in each cell has all its weight.
+        newest = cells.new_zeros(int(cells.max()) + 1).scatter_reduce_(
+            0, cells, torch.arange(len(cells)), "amax"
+        )
+        walkers = Population(states, states.new_zeros(len(states)).index_fill_(0, newest, 1.0))
+        states = walkers.regroup(cells, states.new_full(newest.shape, _WALKERS / len(newest)), rng).states
         if step % _STRIDE == 0:
             if settled := bool((np.ptp(box, axis=0) <= 1.01 * np.ptp(before, axis=0)).all()):
                 break
             before = box
     assert accrued is not None
-    return Reach(box, are_whole(seen), settled, *accrued.T)
+    return Sightings(box, are_whole(seen), settled, *accrued.T)

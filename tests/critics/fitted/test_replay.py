@@ -5,9 +5,9 @@ import torch
 from benchmarks.labyrinth_exact import transitions
 from torchfv import InputError, Network, lookahead
 from torchfv.critics import Decisions
-from torchfv.critics.control_variates.network import NetworkControlVariates
+from torchfv.critics.control_variates import NetworkControlVariates
 from torchfv.critics.coupling import Coupling
-from torchfv.critics.exact import Exact as ExactCritic
+from torchfv.critics.exact import ExactCritic
 from torchfv.critics.fitted import Fitted
 from torchfv.engine.factory import make_engine
 from torchfv.envs import Labyrinth

@@ -9,7 +9,6 @@ import torch
 import torchfv
 from torchfv import Network
 from torchfv.estimators import exploration
-from torchfv.estimators.exploration import ensemble
 
 BUFFER = {"buffer": {"usage": {"q": 1}, "capacity": 30}}
 ARRIVE = {"rate": 0.3, "change": {"q": 1}, "block_cost": 1}
@@ -78,9 +77,8 @@ def test_the_cause_is_found_and_named(name, estimator):
 
 @pytest.fixture
 def quick_and_slow(monkeypatch):
-    """A small queue loses 1e-22 jobs, and a long one 1e-10. A short search has time only for the first."""
+    """A small queue loses 1e-22 jobs, and a long one 1e-10. The scout is kept from listing their states."""
     monkeypatch.setattr(exploration, "push_frontier", lambda *arguments: None)
-    monkeypatch.setattr(ensemble, "_WORK", 4e6)
     events, limits = {}, {}
     for name, load, room in (("quick", 0.01, 10), ("slow", 0.8, 95)):
         events[f"{name}_in"] = {"rate": load, "change": {name: 1}, "block_cost": 1}
@@ -94,10 +92,15 @@ def test_a_costlier_cause_that_is_slow_to_build_up_is_found(quick_and_slow):
 
 
 def test_a_search_that_has_to_end_too_soon_says_so(quick_and_slow, monkeypatch):
-    monkeypatch.setattr(ensemble, "_OVERTIME", 0)
+    monkeypatch.setattr("torchfv.estimators.guided.survey._MOST_ROUNDS", 1)
     options = {"score": {"quick": 1}, "fit_score": False}
     found = torchfv.estimate(quick_and_slow, estimator_options=options, rel_error=0.15, max_events=1e8)
-    assert not found.converged and "while slow was still rising" in " ".join(found.warnings)
+    assert not found.converged and "has not reached `" in " ".join(found.warnings)
+
+
+def test_plain_chains_are_checked_by_a_survey_where_states_cannot_be_listed(quick_and_slow):
+    found = torchfv.estimate(quick_and_slow, estimator="mc", max_events=2e8)
+    assert not found.converged and "unknown and may be large" in found.warnings[0] and "slow" in found.drivers
 
 
 def test_unbounded_stages_change_nothing():

@@ -4,10 +4,10 @@ from scipy.linalg import expm
 
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.factory import make_engine
-from torchfv.engine.paths import SteppingMover, make_mover
 from torchfv.envs import mm1k
 from torchfv.estimators.fv import particles as fv_particles
-from torchfv.estimators.fv.occupation import Occupation, Tally
+from torchfv.estimators.fv.movers import SteppingMover, make_mover
+from torchfv.estimators.fv.occupation import Occupation, OccupationSum
 from torchfv.estimators.fv.particles import ParticleSystem, Unfinished
 from torchfv.policies import AcceptAll
 from torchfv.runtime import Runtime
@@ -25,7 +25,10 @@ def replicate(run, particles, count, stepping=False, load=LOAD, capacity=CAPACIT
     engine = make_engine(network, AcceptAll(network), runtime)
     mover, rows = SteppingMover(engine) if stepping else make_mover(engine, runtime), []
     for _ in range(count):
-        tally, starts = Tally(lambda states: states[0], runtime.rng), np.full((1, particles), float(FLOOR))
+        tally, starts = (
+            OccupationSum(lambda states: states[0], runtime.rng),
+            np.full((1, particles), float(FLOOR)),
+        )
         run(ParticleSystem(mover, starts, lambda states: states[0] >= FLOOR, runtime.rng, runtime), tally)
         rows.append(tally.totals[[TIME, COST]])
     return np.array(rows)
@@ -67,7 +70,7 @@ def test_particles_that_never_return_are_given_up():
 
 def test_a_tally_stays_small_and_keeps_its_tail():
     rng = np.random.default_rng(0)
-    tally, heights = Tally(lambda states: states[0], rng), rng.random((12, 1, 50_000)) * 40
+    tally, heights = OccupationSum(lambda states: states[0], rng), rng.random((12, 1, 50_000)) * 40
     for states in heights:
         tally.add(Occupation(states, np.exp(-states[0]), np.exp(-states)))
     sample = tally.sample

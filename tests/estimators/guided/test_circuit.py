@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from torchfv import Network
 from torchfv.estimators.guided.circuit import Circuit, holds
-from torchfv.model.logic import with_gates
-from torchfv.model.terms import gate_of
-from torchfv.model.trees import Evaluator
+from torchfv.model.expressions.logic import with_gates
+from torchfv.model.expressions.terms import gate_of
+from torchfv.model.expressions.trees import Evaluator
 
 STATES = torch.tensor(list(itertools.product(range(4), repeat=3)), dtype=torch.float64)
 SIDES = st.sampled_from(["a", "b", "c", "a + b", "2 * c - a", "a * b", "max(b, c)", "abs(a - c)"])

@@ -74,9 +74,7 @@ def test_negligible_terms_are_retired_and_a_resumed_run_knows_it():
     assert keeper.snapshots[-1]["parts"]["estimate"]["state"]["teacher"]["lessons"]["retired"] == [
         *range(1, 8)
     ]
-    resumed = run_estimate(
-        pairs, None, Guided(), 0.05, Runtime(snapshot=keeper.snapshots[-1])
-    )
+    resumed = run_estimate(pairs, None, Guided(), 0.05, Runtime(snapshot=keeper.snapshots[-1]))
     assert resumed.targets == found.targets
 
 

@@ -5,7 +5,7 @@ import torch
 
 from torchfv import InputError, Network
 from torchfv.critics.coupling import Coupling
-from torchfv.critics.exact import Exact as ExactCritic
+from torchfv.critics.exact import ExactCritic
 from torchfv.envs import loss_network
 from torchfv.estimators.exact import Exact
 from torchfv.estimators.mc import MonteCarlo

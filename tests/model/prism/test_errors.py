@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from torchfv.app.running.digests import digest_of
 from torchfv.errors import InputError
-from torchfv.model.parameters import Parameters
-from torchfv.model.prism.lowering import lower
-from torchfv.model.prism.syntax import parse_program, read_prism
+from torchfv.model.readers.parameters import Parameters
+from torchfv.model.readers.prism.lowering import lower
+from torchfv.model.readers.prism.syntax import parse_program, read_prism
 
 EXAMPLE = Path(__file__).parents[3] / "examples/prism/server_room.prism"
 MODULE = "module m x : [0..2]; [] x < 2 -> (x' = x + 1); endmodule"
@@ -104,7 +105,7 @@ def test_formulas_that_double_at_each_level_are_expanded_once():
 def test_a_file_saved_on_windows_reads_as_a_clean_one(tmp_path, encoding):
     text = f"// Modèle réduit\n{EXAMPLE.read_text()}".replace("\n", "\r\n")
     (tmp_path / "model.sm").write_bytes(text.encode(encoding))
-    assert model_of(read_prism(tmp_path / "model.sm")).digest == model_of(read_prism(EXAMPLE)).digest
+    assert digest_of(model_of(read_prism(tmp_path / "model.sm"))) == digest_of(model_of(read_prism(EXAMPLE)))
 
 
 def test_any_mutation_is_read_or_refused_in_one_line():
@@ -121,7 +122,7 @@ def test_any_mutation_is_read_or_refused_in_one_line():
             words + 10 * odd, k=rng.choice([0, 1, 1])
         )
         try:
-            read += bool(model_of(parse_program(" ".join(mutant))).digest)
+            read += bool(digest_of(model_of(parse_program(" ".join(mutant)))))
         except InputError as error:
             assert "\n" not in str(error)
     assert 30 < read < 500

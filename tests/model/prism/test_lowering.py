@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from torchfv.errors import InputError
-from torchfv.model.parameters import Parameters
-from torchfv.model.prism.lowering import lower
-from torchfv.model.prism.syntax import parse_program
-from torchfv.model.trees import Evaluator, derivatives
+from torchfv.model.expressions.trees import Evaluator, derivatives
+from torchfv.model.readers.parameters import Parameters
+from torchfv.model.readers.prism.lowering import lower
+from torchfv.model.readers.prism.syntax import parse_program
 
 SHOP = """
 ctmc

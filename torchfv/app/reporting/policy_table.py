@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from torchfv.app.reporting.figures.labels import counter_names, model_of, output_names
+from torchfv.app.reporting.figures.labels import counter_names, output_names
 from torchfv.app.reporting.tables import to_csv
 from torchfv.arrays import Floats
-from torchfv.buffer import ParticleBuffer
+from torchfv.model.network import model_of
 from torchfv.model.search import explore
+from torchfv.particles.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
 
 MAX_STATES = 20_000

@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from torch import nn
 
     from torchfv.api.train import Training
-    from torchfv.buffer import ParticleBuffer
-    from torchfv.critics.values import Evaluation
+    from torchfv.particles.buffer import ParticleBuffer
     from torchfv.results import Estimate, Reach
+    from torchfv.values import Evaluation
 
 MAX_EXACT_CHAIN = 1500
 """States up to which a chain is solved for the summary."""

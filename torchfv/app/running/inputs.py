@@ -15,6 +15,7 @@ from typing import Any
 
 from torchfv.api.policy_file import policy_path
 from torchfv.app.config.settings import FREE_ON_RESUME, Settings
+from torchfv.app.running.digests import digest_of
 from torchfv.errors import InputError
 from torchfv.model.network import Network
 from torchfv.storage import read_archive
@@ -34,7 +35,7 @@ def inputs_of(settings: Settings, system: Any) -> Inputs:
     keys = {key: value for key, value in settings.flat().items() if value is not None}
     contents = {"the config": repr(sorted(item for item in keys.items() if item[0] not in FREE_ON_RESUME))}
     if isinstance(system, Network):
-        contents[SYSTEM] = system.model.digest
+        contents[SYSTEM] = digest_of(system.model)
         keys.pop("env.file", None)  # Its comments and layout do not count.
     if "policy._target_" not in keys and isinstance(folder := keys.get("policy.folder"), str):
         stored = policy_path(folder)

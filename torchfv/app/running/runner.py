@@ -26,7 +26,7 @@ from torchfv.app.running.folder import RunFolder
 from torchfv.app.running.inputs import inputs_of
 from torchfv.app.running.monitor import Checkpoints, Monitor
 from torchfv.app.running.signals import Signals
-from torchfv.app.running.tasks import Plan, Reporter
+from torchfv.app.running.tasks import Reporter, Task
 from torchfv.app.running.team import join_team, ranks_here
 from torchfv.model.network import Network
 from torchfv.runtime import Observer, Runtime, State, Team
@@ -35,7 +35,7 @@ WORTH_KEEPING = 30.0
 """Seconds of work after which a run keeps its folder, even if it then meets bad input."""
 
 
-def lead(settings: Settings, plan: Plan, signals: Signals, folder: RunFolder, *, in_sweep: bool) -> None:
+def lead(settings: Settings, plan: Task, signals: Signals, folder: RunFolder, *, in_sweep: bool) -> None:
     """Run as the one process that writes."""
     start, afresh = _starting_point(settings, plan, folder)
     result = _standing_result(settings, start, folder)
@@ -67,7 +67,7 @@ def lead(settings: Settings, plan: Plan, signals: Signals, folder: RunFolder, *,
         checkpoints.write(finished=True)
 
 
-def assist(settings: Settings, plan: Plan, signals: Signals) -> None:
+def assist(settings: Settings, plan: Task, signals: Signals) -> None:
     """Run as a rank other than the writer, from the checkpoint that the writer has read."""
     with join_team() as team, signals.interruptible():
         assert team
@@ -75,7 +75,7 @@ def assist(settings: Settings, plan: Plan, signals: Signals) -> None:
             plan.work(_runtime(settings, None, team, start.snapshot))
 
 
-def _starting_point(settings: Settings, plan: Plan, folder: RunFolder) -> tuple[Checkpoint, bool]:
+def _starting_point(settings: Settings, plan: Task, folder: RunFolder) -> tuple[Checkpoint, bool]:
     if settings.resume and (folder.path / CHECKPOINT).exists():
         return read_checkpoint(folder.path / CHECKPOINT, settings, plan.system)
     return Checkpoint(inputs_of(settings, plan.system)), False
@@ -101,7 +101,7 @@ def _runtime(
     return runtime
 
 
-def _announcer(settings: Settings, plan: Plan) -> AbstractContextManager[None]:
+def _announcer(settings: Settings, plan: Task) -> AbstractContextManager[None]:
     may_compile = settings.backend != "torch" and (plan.system is None or isinstance(plan.system, Network))
     return announcing_compilation() if may_compile else nullcontext()
 

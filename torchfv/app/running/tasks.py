@@ -21,28 +21,28 @@ from torchfv.app.reporting.reports import (
     report_reach,
     report_training,
 )
-from torchfv.critics.values import VALUE_CRITICS
 from torchfv.errors import InputError
 from torchfv.estimators import ESTIMATORS
 from torchfv.imports import locate
 from torchfv.methods import build
-from torchfv.model.network import Network
+from torchfv.model.network import model_of
 from torchfv.model.search import refuse_if_stuck
 from torchfv.runtime import Runtime
+from torchfv.values import VALUE_CRITICS
 
 Reporter = Callable[[], Report]
 """Makes the report of finished work. Of a team, only the writer calls it."""
 
 
 @dataclass(frozen=True)
-class Plan:
+class Task:
     """A checked run."""
 
     system: Any
     work: Callable[[Runtime], Reporter]
 
 
-def plan(settings: Settings) -> Plan:
+def plan(settings: Settings) -> Task:
     """Check the settings against the system and the methods that they name."""
     if settings.experiment:
         return _experiment(dict(settings.experiment))
@@ -50,7 +50,7 @@ def plan(settings: Settings) -> Plan:
     return planner(settings, build_system(settings))
 
 
-def _estimate(settings: Settings, system: Any) -> Plan:
+def _estimate(settings: Settings, system: Any) -> Task:
     _refuse_if_stuck(settings, system)
     if settings.sensitivities:
         system = differentiated(system, settings.sensitivities)
@@ -63,11 +63,11 @@ def _estimate(settings: Settings, system: Any) -> Plan:
         estimate = run_estimate(system, policy, estimator, settings.rel_error, runtime)
         return lambda: report_estimate(system, policy, estimate)
 
-    return Plan(system, work)
+    return Task(system, work)
 
 
-def _reach(settings: Settings, system: Any) -> Plan:
-    if isinstance(system, Network) and not system.model.targets:
+def _reach(settings: Settings, system: Any) -> Task:
+    if (model := model_of(system)) and not model.targets:
         raise InputError(
             "task: reach needs a target; add one to the file, or give env.targets.NAME=CONDITION"
         )
@@ -80,11 +80,11 @@ def _reach(settings: Settings, system: Any) -> Plan:
         reach = run_reach(system, policy, estimator, settings.horizon, settings.rel_error, runtime)
         return lambda: report_reach(system, policy, reach)
 
-    return Plan(system, work)
+    return Task(system, work)
 
 
-def _train(settings: Settings, system: Any) -> Plan:
-    if isinstance(system, Network) and not len(system.model.choices):
+def _train(settings: Settings, system: Any) -> Task:
+    if (model := model_of(system)) and not len(model.choices):
         raise InputError("task: train needs a decision or an event with controlled: true; use task=estimate")
     _refuse_if_stuck(settings, system)
     planned = plan_policy(settings, system)
@@ -97,10 +97,10 @@ def _train(settings: Settings, system: Any) -> Plan:
         training = run_train(system, policy, *methods, settings.rel_error, runtime)
         return lambda: report_training(system, training)
 
-    return Plan(system, work)
+    return Task(system, work)
 
 
-def _evaluate(settings: Settings, system: Any) -> Plan:
+def _evaluate(settings: Settings, system: Any) -> Task:
     from torchfv.api.evaluate import default_critic, run_evaluate
 
     critic = _method("critic", VALUE_CRITICS, settings.critic, default_critic(system))
@@ -109,10 +109,10 @@ def _evaluate(settings: Settings, system: Any) -> Plan:
         evaluation = run_evaluate(system, critic, settings.rel_error, runtime)
         return lambda: report_evaluation(system, evaluation)
 
-    return Plan(system, work)
+    return Task(system, work)
 
 
-def _experiment(arguments: dict[str, Any]) -> Plan:
+def _experiment(arguments: dict[str, Any]) -> Task:
     name = str(arguments.pop("name"))
     if "run" not in arguments:
         raise InputError("experiment: its keys need experiment=NAME; --help lists the names")
@@ -125,7 +125,7 @@ def _experiment(arguments: dict[str, Any]) -> Plan:
         events, seconds = runtime.events, runtime.seconds
         return lambda: report_experiment(name, data, draw, events, seconds)
 
-    return Plan(None, work)
+    return Task(None, work)
 
 
 def _method(group: str, table: Mapping[str, str], keys: Mapping[str, Any], default: str) -> Any:
@@ -135,9 +135,9 @@ def _method(group: str, table: Mapping[str, str], keys: Mapping[str, Any], defau
 
 def _refuse_if_stuck(settings: Settings, system: Any) -> None:
     """A steady state is asked for, so a network must have no final state."""
-    if isinstance(system, Network):
+    if model := model_of(system):
         try:
-            refuse_if_stuck(system.model)
+            refuse_if_stuck(model)
         except InputError as error:
             file = settings.env.get("file")
             raise InputError(f"{file}: {error}" if file else str(error)) from None

@@ -16,6 +16,8 @@ def upgrade(snapshot: State | None) -> tuple[State | None, bool]:
     if snapshot is None:
         return None, False
     parts = {name: part for name, part in snapshot["parts"].items() if name not in _UNFINISHED}
+    if "temporal" in parts:  # Format 1 had this name for the rounds of TD.
+        parts["evaluate"] = parts.pop("temporal")
     if learner := parts.get("learner"):
         parts["learner"] = learner | {"state": learner["state"] | {"memory": {}}}
     return snapshot | {"parts": parts} if parts else None, len(parts) < len(snapshot["parts"])

@@ -1,4 +1,9 @@
-"""Q differences from pairs of copies on common random numbers (Mastropietro et al. 2023, section 3.4)."""
+"""Q differences from pairs of copies on common random numbers (Mastropietro et al. 2023, section 3.4).
+
+With X and Y the copies that start from the two answers to a decision, and g the cost rate,
+
+    Q(choice) - Q(against) = E sum, until they meet, of (cost - g time)(X) - (cost - g time)(Y)
+"""
 
 from __future__ import annotations
 

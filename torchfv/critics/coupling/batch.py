@@ -8,7 +8,6 @@ from torchfv.arrays import Floats, Ints
 from torchfv.critics import Decisions
 from torchfv.critics.branches import Branches
 from torchfv.critics.coupling.pairs import Coupler
-from torchfv.model.network import Network
 
 _VALUES_PER_TASK = {True: 2**17, False: 2**20}
 """Pairs times counters in one task, compiled and not. The torch backend needs large batches to be quick."""
@@ -45,7 +44,7 @@ class Batch:
     def _run(self, span: range, seed: int) -> Floats:
         counts = np.diff(self._ends.clip(span.start, span.stop), prepend=span.start)
         owners, actions = np.repeat(np.arange(len(counts)), counts), None
-        if not isinstance(self._coupler.engine.system, Network):
+        if self._coupler.engine.model is None:
             actions = self._decisions.choices.numpy()[owners], self._decisions.against.numpy()[owners]
         gaps, unmet = self._coupler.run(
             self._left.take(owners, 1), self._right.take(owners, 1), actions, seed

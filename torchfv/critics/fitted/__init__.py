@@ -1,9 +1,14 @@
-"""A value function that is fitted to the particles' transitions, with the rare levels weighted up."""
+"""A value function that is fitted to the particles' transitions, with the rare levels weighted up.
+
+With g the cost rate, or zero under a discount, V solves the Bellman equation on a replay of recent states:
+
+    V(x) = sum over a of pi(a | x) Q(x, a),        Q(x, a) = E cost - g time + discount V(next state)
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchfv.errors import InputError, check_choice, check_integer, check_number
 
@@ -30,6 +35,8 @@ class Fitted:
             of a simulator. Of a simulator's whole-numbered states, at least 32 samples each.
     """
 
+    fits_values: ClassVar = True
+
     value: Any = "auto"
     features: BasisSpec | None = None
     discount: float | None = None
@@ -54,6 +61,6 @@ class Fitted:
     ) -> Differences:
         from torchfv.critics.fitted.replay import Replay, default_capacity
 
-        capacity = self.capacity or default_capacity(engine.system)
+        capacity = self.capacity or default_capacity(engine)
         replay = Replay(engine, runtime, memory, self.value, self.features, self.discount, capacity)
         return replay.differences(estimate.buffer, decisions)

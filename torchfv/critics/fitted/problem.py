@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchfv import losses
@@ -43,6 +42,9 @@ class Fit:
 
     def loss(self, outcomes: Outcomes, weights: Tensor) -> Tensor:
         """The loss of TD(0), averaged over the branches."""
-        with torch.no_grad():
-            targets = outcomes.mean(self.action_values(outcomes))
-        return losses.value_loss(targets - self.value(outcomes.states), weights)
+        following = self.value(outcomes.next_states.flatten(0, 1)).view_as(outcomes.costs).to(outcomes.costs)
+        here, discounts = self.value(outcomes.states)[:, None], self.discount * (~outcomes.ends).double()
+        errors = losses.td_errors(
+            here, following, outcomes.costs, outcomes.durations, self.cost_rate, discounts
+        )
+        return losses.value_loss(outcomes.mean(errors), weights)

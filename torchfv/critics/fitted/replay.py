@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchfv.arrays import Ints, unique_rows
-from torchfv.buffer import ParticleBuffer
 from torchfv.critics import Decisions, Differences
 from torchfv.critics.fitted.least_squares import fit_linear
 from torchfv.critics.fitted.neighbours import Neighbours, fit_neighbours
@@ -18,13 +17,12 @@ from torchfv.critics.fitted.regression import fit_module, regress_linear
 from torchfv.critics.lookahead import lookahead
 from torchfv.critics.outcomes import Outcomes
 from torchfv.engine.interface import Engine
-from torchfv.engine.stepper import Stepper
 from torchfv.features.factory import BasisSpec, make_basis
-from torchfv.features.grid import are_whole
 from torchfv.losses import level_weights, value_loss
 from torchfv.model.model import Model
-from torchfv.model.network import Network
 from torchfv.model.simulator import is_episodic, observe, time_limit
+from torchfv.particles.buffer import ParticleBuffer
+from torchfv.particles.partition import are_whole
 from torchfv.policies.call import probabilities
 from torchfv.resampling import resample
 from torchfv.runtime import Runtime, State
@@ -41,9 +39,9 @@ _SAMPLES_A_STATE, _MOST_ROWS = 32, 2**18
 """With fewer samples of each state, a table often lacks the one step that leads on."""
 
 
-def default_capacity(system: Any) -> int:
+def default_capacity(engine: Engine) -> int:
     """A network's least-squares fit needs some fifty states for each of its features to stay steady."""
-    return 2**15 if isinstance(system, Network) else 2**14
+    return 2**15 if engine.model else 2**14
 
 
 @dataclass(frozen=True)
@@ -59,8 +57,8 @@ class Replay:
     capacity: int
 
     def differences(self, buffer: ParticleBuffer, decisions: Decisions) -> Differences:
-        if isinstance(self.engine.system, Network):
-            return self._on_network(self.engine.system.model, buffer, decisions)
+        if self.engine.model:
+            return self._on_network(self.engine.model, buffer, decisions)
         return self._on_simulator(buffer, decisions)
 
     def _on_network(self, model: Model, buffer: ParticleBuffer, decisions: Decisions) -> Differences:
@@ -97,9 +95,7 @@ class Replay:
         repeats = np.ceil(samples * min(1, room / 4 / samples.sum())).astype(np.int64)
         asked = torch.from_numpy(distinct.repeat(repeats, 0))
         states = torch.cat([asked, self._draw(buffer.visits, buffer, self.capacity // 32)])
-        outcomes = self._remember(
-            Outcomes.of_simulator(Stepper(system, self.engine.policy, self.runtime), states), room
-        )
+        outcomes = self._remember(Outcomes.of_simulator(self.engine, self.runtime.seeds(1)[0], states), room)
         fit = self._fit(outcomes, torch.ones(len(outcomes), dtype=torch.float64))
 
         return _read_off(fit, outcomes, (repeats.cumsum() - 1)[places], decisions)
@@ -126,7 +122,7 @@ class Replay:
         discount = self.discount or own
         problem = Problem(outcomes, weights / weights.sum(), discount or 1.0, average=discount is None)
         kind = self.value
-        if kind == "auto" and (self.features is not None or isinstance(system, Network)):
+        if kind == "auto" and (self.features is not None or self.engine.model):
             kind = "linear"
         elif kind == "auto":
             kind = "neighbours" if outcomes.states.shape[1] <= _MOST_NEIGHBOURLY else "mlp"
@@ -135,11 +131,7 @@ class Replay:
         if kind == "linear":
             lower, upper = outcomes.states.aminmax(dim=0)
             basis = make_basis(self.features or "smooth", lower.numpy(), upper.numpy())
-            return (
-                fit_linear(basis, problem)
-                if isinstance(system, Network)
-                else regress_linear(basis, problem, memory)
-            )
+            return fit_linear(basis, problem) if self.engine.model else regress_linear(basis, problem, memory)
         return fit_module(None if kind == "mlp" else kind, problem, self.runtime, memory)
 
 

@@ -1,13 +1,18 @@
-"""A weighted ensemble (Huber and Kim 1996) that keeps a simulator's rare states in view while it learns."""
+"""A weighted ensemble (Huber and Kim 1996) that keeps a simulator's rare states in view while it learns.
+
+1. Each particle takes a step, partly with random actions, and leaves a tenth of its weight behind.
+2. The finest grid with half as many cells as particles is laid over all that they have seen.
+3. They are regrouped: one to each cell, and the rest by weight and by cell alike.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from torchfv.errors import InputError, check_integer
 from torchfv.estimators.ladder import Ladder
-from torchfv.model.simulator import Simulator, is_episodic
+from torchfv.model.simulator import is_episodic
 
 if TYPE_CHECKING:
     from torchfv.engine.interface import Engine
@@ -28,6 +33,8 @@ class Cells:
         steps: the steps that they take in each update of learning.
     """
 
+    takes_episodes: ClassVar = True
+
     particles: int | None = None
     steps: int = 8
 
@@ -35,6 +42,11 @@ class Cells:
         for key, least in (("particles", 4), ("steps", 1)):
             if (value := getattr(self, key)) is not None or key == "steps":
                 object.__setattr__(self, key, check_integer(f"estimator.{key}", value, least, 2**20))
+
+    @property
+    def warm_up(self) -> int:
+        """The samples in which its particles, which all start in one state, take 256 steps to spread out."""
+        return 256 // self.steps
 
     def estimate(self, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
         from torchfv.estimators.cells.episodes import estimate_episodes
@@ -44,10 +56,8 @@ class Cells:
         return Ladder().estimate(engine, runtime, rel_error)
 
     def sample(self, engine: Engine, runtime: Runtime, memory: State) -> Estimate:
-        from torchfv.engine.stepper import Stepper
         from torchfv.estimators.cells.particles import advance
 
-        if not isinstance(engine.system, Simulator):
+        if engine.model:
             raise InputError("estimator: cells serves simulators; use estimator=ladder for a network")
-        stepper = Stepper(engine.system, engine.policy, runtime)
-        return advance(stepper, runtime, memory, self.particles, self.steps)
+        return advance(engine, runtime, memory, self.particles, self.steps)

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 
 from torchfv.arrays import Floats, unique_rows
-from torchfv.buffer import ParticleBuffer
 from torchfv.engine.interface import Engine
-from torchfv.engine.stepper import Stepper
 from torchfv.estimators.figures import half_widths
-from torchfv.estimators.rounds import Round, run_rounds
-from torchfv.model.simulator import initial_states, time_limit
+from torchfv.estimators.rounds import Method, Round, run_rounds
+from torchfv.model.simulator import time_limit
+from torchfv.particles.buffer import ParticleBuffer
 from torchfv.results import Estimate, Interval
 from torchfv.runtime import Runtime, State
 
@@ -27,15 +26,16 @@ _UNSEEN = 3
 _LOOP = "episodes"
 
 
-def chain_cost(stepper: Stepper, chains: int, steps: int, runtime: Runtime) -> Interval:
+def chain_cost(engine: Engine, chains: int, steps: int, runtime: Runtime) -> Interval:
     """A rough cost rate from a few chains, each over a window of half of its first `steps` steps.
 
     The windows are staggered: from a common start, all chains would miss the same part of a lap.
     """
-    states, (costs, times) = initial_states(stepper.simulator, chains), torch.zeros(2, chains).double()
+    states, (costs, times) = torch.tensor(engine.initial).repeat(chains, 1), torch.zeros(2, chains).double()
     firsts = torch.arange(chains) * (steps // 2) // chains
     for step in range(steps):
-        states, cost, time = stepper.step(states, stepper.draw(stepper.chances(states)))
+        moved = engine.step(states, runtime.seeds(1)[0])
+        states, cost, time = moved.states, moved.costs, moved.durations
         counted = (firsts <= step) & (step < firsts + steps // 2)
         costs, times = costs + cost * counted, times + time * counted
         if runtime.exhausted:
@@ -44,10 +44,9 @@ def chain_cost(stepper: Stepper, chains: int, steps: int, runtime: Runtime) -> I
     return _interval((rate + (costs - rate * times) / times.mean()).numpy(), unseen=0)
 
 
-def run_episodes(stepper: Stepper, count: int, runtime: Runtime, seen: list[Floats] | None = None) -> Floats:
+def run_episodes(engine: Engine, count: int, runtime: Runtime, seen: list[Floats] | None = None) -> Floats:
     """The costs of `count` independent episodes, NaN for one that did not end; `seen` collects the states."""
-    simulator = stepper.simulator
-    limit, states = time_limit(simulator), initial_states(simulator, count)
+    limit, states = time_limit(engine.system), torch.tensor(engine.initial).repeat(count, 1)
     # The initial state is only one of the starts. The end of an episode draws a fresh one.
     if limit:
         states[:, -1] = limit - 1
@@ -56,7 +55,8 @@ def run_episodes(stepper: Stepper, count: int, runtime: Runtime, seen: list[Floa
     for _ in range(2 * (limit or _LONGEST)):
         if seen is not None:
             seen.append(states[ends[running] > 0].numpy())
-        states, cost, time = stepper.step(states, stepper.draw(stepper.chances(states)))
+        moved = engine.step(states, runtime.seeds(1)[0])
+        states, cost, time = moved.states, moved.costs, moved.durations
         costs[running] += cost * ends[running]
         ends[running] += time > 0
         going = ends[running] < 2
@@ -67,13 +67,13 @@ def run_episodes(stepper: Stepper, count: int, runtime: Runtime, seen: list[Floa
     return costs.numpy()
 
 
-def episode_cost(stepper: Stepper, count: int, runtime: Runtime) -> Interval:
+def episode_cost(engine: Engine, count: int, runtime: Runtime) -> Interval:
     """A rough cost per episode, from `count` of them."""
-    return _interval(run_episodes(stepper, count, runtime), unseen=0)
+    return _interval(run_episodes(engine, count, runtime), unseen=0)
 
 
 @dataclass
-class _Episodes:
+class _Episodes(Method):
     """Rounds of independent episodes, each as many as all before it, until their mean cost is precise."""
 
     engine: Engine
@@ -87,9 +87,13 @@ class _Episodes:
     def state(self) -> State:
         return {"costs": self.costs}
 
+    def resume(self, state: State) -> None:
+        self.costs = state["costs"]
+
     def advance(self) -> Round:
-        stepper = Stepper(self.engine.system, self.engine.policy, self.runtime)
-        fresh = run_episodes(stepper, min(max(len(self.costs), _FIRST_EPISODES), _MOST_AT_ONCE), self.runtime)
+        fresh = run_episodes(
+            self.engine, min(max(len(self.costs), _FIRST_EPISODES), _MOST_AT_ONCE), self.runtime
+        )
         if np.isnan(fresh).any():  # The episodes that did end are the short ones, so none may count.
             self.runtime.check()
             self.costs, self.warning = fresh, f"Episodes ran for over {_LONGEST:,} steps; set a time limit."
@@ -109,7 +113,7 @@ class _Episodes:
 
 def estimate_episodes(engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
     """The cost per episode, to `rel_error`."""
-    episodes = _Episodes(engine, runtime, rel_error, **runtime.restore(_LOOP) or {"costs": np.zeros(0)})
+    episodes = _Episodes(engine, runtime, rel_error, np.zeros(0))
     run_rounds(episodes, runtime, _LOOP)
     return Estimate(
         cost_rate=_interval(episodes.costs, _UNSEEN),
@@ -118,18 +122,17 @@ def estimate_episodes(engine: Engine, runtime: Runtime, rel_error: float) -> Est
         targets={},
         converged=not episodes.warning,
         warnings=[episodes.warning] if episodes.warning else [],
-        buffer=_visits(Stepper(engine.system, engine.policy, runtime), runtime),
+        buffer=_visits(engine, runtime),
     )
 
 
-def _visits(stepper: Stepper, runtime: Runtime) -> ParticleBuffer:
+def _visits(engine: Engine, runtime: Runtime) -> ParticleBuffer:
     """The states of a few more episodes, each weighted by the steps that were taken from it."""
     seen: list[Floats] = []
-    run_episodes(stepper, _SHOWN_EPISODES, runtime, seen)
+    run_episodes(engine, _SHOWN_EPISODES, runtime, seen)
     states, places = unique_rows(np.concatenate(seen))
     counts = torch.bincount(torch.from_numpy(places)).double()
-    levels = torch.zeros(len(counts), dtype=torch.int64)
-    return ParticleBuffer(torch.from_numpy(states), counts / counts.sum(), counts / _SHOWN_EPISODES, levels)
+    return ParticleBuffer(torch.from_numpy(states), counts / counts.sum(), counts / _SHOWN_EPISODES)
 
 
 def _interval(costs: Floats, unseen: float) -> Interval:

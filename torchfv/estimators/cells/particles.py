@@ -1,18 +1,21 @@
 """The particles of the weighted ensemble: they move, and are then split and merged within each cell."""
 
-import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfv.arrays import Floats, Ints, unique_rows
-from torchfv.buffer import ParticleBuffer
-from torchfv.engine.stepper import Stepper
-from torchfv.features.grid import are_whole, enclosing, grid_cells
-from torchfv.model.simulator import initial_states, observe, time_limit, untimed
+from torchfv.arrays import Floats, unique_rows
+from torchfv.engine.interface import Engine, Step
+from torchfv.estimators.report import rough
+from torchfv.model.simulator import observe, time_limit, untimed
+from torchfv.particles.partition import are_whole, enclosing, finest_cells
+from torchfv.particles.population import Population
+from torchfv.particles.sample import Sample
+from torchfv.policies.call import action_chances
 from torchfv.resampling import resample
-from torchfv.results import Estimate, Interval
+from torchfv.results import Estimate
 from torchfv.runtime import Runtime, State
 
 _STAY = 0.1
@@ -22,68 +25,55 @@ _RANDOM = 0.25
 """The share of actions that are drawn uniformly, with a weight that corrects for it."""
 _PARTICLES, _MOST_PARTICLES = 2**11, 2**14
 """The first gives two coordinates a grid of 32 by 32, and the second gives 8,192 states a cell each."""
-_DEEPEST_LEVEL = 8
-"""All rarer cells share a level, or a long dead end would take most of the say from the common states."""
 
 
-def advance(stepper: Stepper, runtime: Runtime, memory: State, particles: int | None, steps: int) -> Estimate:
+def advance(engine: Engine, runtime: Runtime, memory: State, particles: int | None, steps: int) -> Estimate:
     """Move the `particles` in `memory` by `steps` steps, and return the states that they left."""
-    simulator, visits = stepper.simulator, []
+    simulator, visits, totals = engine.system, [], torch.zeros(engine.columns.size, dtype=torch.float64)
     if not memory:
-        size = particles or _PARTICLES
-        memory.update(states=initial_states(simulator, size), weights=np.full(size, 1 / size))
+        memory.update(vars(Population.at(torch.tensor(engine.initial).repeat(particles or _PARTICLES, 1))))
+    now = Population(memory["states"], memory["weights"])
     for _ in range(steps):
-        states, weights = memory["states"], memory["weights"]
-        moved, costs, times, ratios = _move(stepper, states, runtime.rng)
-        visits.append((states.numpy(), weights, weights * ratios * costs, weights * ratios * times))
-        pool = torch.cat([states, moved])
-        points = observe(simulator, pool).numpy()
-        memory["box"] = enclosing(points, memory.get("box"))
-        size = particles or _enough(points, len(states))
-        cells = grid_cells(points, memory["box"], size // 2)
-        shares = np.append(_STAY * weights, (1 - _STAY) * weights * ratios).clip(1e-300)
-        parents, memory["weights"] = _regroup(cells, shares / shares.sum(), size, runtime.rng)
-        memory["states"] = pool[parents]
+        moved, step = _move(engine, runtime, now)
+        visits.append(
+            Sample.of((moved.weights * step.durations).numpy(), now.weights.numpy(), now.states.numpy().T)
+        )
+        totals += moved.weights @ step.totals
+        weights = torch.cat([_STAY * now.weights, (1 - _STAY) * moved.weights]).clamp(min=1e-300)
+        pool = Population(torch.cat([now.states, moved.states]), weights / weights.sum())
+        points = observe(simulator, pool.states).numpy()
+        memory["box"], size = (
+            enclosing(points, memory.get("box")),
+            particles or _enough(points, len(now.weights)),
+        )
+        cells = finest_cells(points, memory["box"], size // 2)
+        now = pool.regroup(cells, _targets(pool.masses(cells), size, runtime.rng), runtime.rng)
         if runtime.exhausted:
             break
-    seen, weights, costs, times = map(np.concatenate, zip(*visits, strict=True))
-    rate = float(costs.sum() / times.sum()) if times.any() else math.nan
-    distinct, places = unique_rows(seen)
-    states = torch.from_numpy(distinct)
-    weights, times = (np.bincount(places, part).astype(float) for part in (weights, times))
-    levels = _levels(grid_cells(observe(simulator, states).numpy(), memory["box"], size // 2), weights)
-    times = times if times.any() else weights
-    buffer = ParticleBuffer(
-        states, *map(torch.from_numpy, (times / times.sum(), weights / times.sum(), levels))
-    )
-    return Estimate(
-        cost_rate=Interval(rate),
-        cost_per_arrival=Interval(),
-        blocking={},
-        targets={},
-        converged=False,
-        warnings=[],
-        buffer=buffer,
-    )
+    memory.update(vars(now))
+    counters = len(engine.initial)
+    return rough(engine, totals[None].numpy(), Sample.join(visits).merged(counters).buffer(counters))
 
 
-def _move(
-    stepper: Stepper, states: Tensor, rng: np.random.Generator
-) -> tuple[Tensor, Floats, Floats, Floats]:
-    """One step: the next states, the costs, the durations and the likelihood ratios of the actions.
+def _move(engine: Engine, runtime: Runtime, now: Population) -> tuple[Population, Step]:
+    """One step, with the likelihood ratios of the actions in the weights.
 
     A time limit strikes at random instead, once in so many steps: the particles that got furthest would
     otherwise be the ones with no time left to get further.
     """
-    simulator, chances = stepper.simulator, stepper.chances(states)
+    simulator: Any = engine.system
+    states, chances = now.states, action_chances(simulator, engine.policy, now.states)
     proposals = (1 - _RANDOM) * chances + _RANDOM / chances.shape[1]
-    actions = stepper.draw(proposals)
+    bounds = proposals.cumsum(1)
+    actions = (bounds[:, :-1] <= torch.from_numpy(runtime.rng.random((len(bounds), 1))) * bounds[:, -1:]).sum(
+        1
+    )
     if limit := time_limit(simulator):
         states = states.clone()
-        states[torch.from_numpy(rng.random(len(states)) < 1 / limit), -1] = limit - 1
-    moved, costs, times = stepper.step(states, actions)
+        states[torch.from_numpy(runtime.rng.random(len(states)) < 1 / limit), -1] = limit - 1
+    step = engine.step(states, runtime.seeds(1)[0], actions)
     ratios = (chances / proposals).gather(1, actions[:, None])[:, 0]
-    return untimed(simulator, moved), costs.numpy(), times.numpy(), ratios.numpy()
+    return Population(untimed(simulator, step.states), now.weights * ratios), step
 
 
 def _enough(points: Floats, size: int) -> int:
@@ -92,19 +82,7 @@ def _enough(points: Floats, size: int) -> int:
     return 2 * size if crowded else size
 
 
-def _regroup(cells: Ints, weights: Floats, size: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """Pick `size` particles and their weights: one a cell, and the rest by weight and by cell alike."""
-    masses = np.bincount(cells, weights).astype(float)
-    extra = resample(masses + 1 / len(masses), size - len(masses), rng)
-    counts = 1 + np.bincount(extra, minlength=len(masses))
-    order = np.argsort(cells, kind="stable")
-    parents = order[resample((weights / masses[cells] * counts[cells])[order], size, rng)]
-    return parents, (masses / counts)[cells[parents]]
-
-
-def _levels(cells: Ints, weights: Floats) -> Ints:
-    """For each particle, the decade in which lies the weight of all the cells that are as rare as its own."""
-    masses = np.bincount(cells, weights / weights.sum())
-    order, tails = np.argsort(masses), np.empty(len(masses))
-    tails[order] = np.cumsum(masses[order])
-    return np.minimum(-np.log10(tails), _DEEPEST_LEVEL).astype(np.int64)[cells]
+def _targets(masses: Tensor, size: int, rng: np.random.Generator) -> Tensor:
+    """Whole numbers, so that no cell loses its weight to chance."""
+    extra = resample(masses.numpy() + 1 / len(masses), size - len(masses), rng)
+    return torch.from_numpy(1.0 + np.bincount(extra, minlength=len(masses)))

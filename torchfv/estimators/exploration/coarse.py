@@ -9,11 +9,12 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-from torchfv.arrays import Floats
-from torchfv.estimators.exploration import kernels
-from torchfv.jit import call
+from torchfv.arrays import Floats, Indices
+from torchfv.jit import call, jit
 from torchfv.runtime import BudgetSpent, Runtime
 
+ROUGH = 0.1
+"""The effort for solves that only decide which cells to open next, or which counters to name."""
 _DISCOUNT = 1e-10
 """Of each jump, since stays may differ by any factor. It outlasts any mode that could be simulated, and
 leaves six digits to the solution."""
@@ -27,7 +28,7 @@ _LOW_QUANTILE, _FLAT = 0.1, 1e-3
 """Values count from that of the lowest tenth of the time, and are level below this share of their mean."""
 
 
-def excess(values: Floats, probabilities: Floats) -> Floats:
+def _excess(values: Floats, probabilities: Floats) -> Floats:
     """How far each of `values` lies above a typical one, over the mean of that."""
     low = np.quantile(values, _LOW_QUANTILE, weights=probabilities, method="inverted_cdf")
     above = np.maximum(values - low, 0)
@@ -41,8 +42,7 @@ class CoarseChain:
         rates: `[cell, cell]`, of the flows from one cell to another.
         leaks: `[cell]`, the rates of flows that lead to no known cell.
         start: `[cell]`, a rough distribution from which the chain sets out.
-        effort: a factor on the time.
-        insist: whether to take seconds over factorising a chain that is too stiff for sweeps.
+        rough: whether to take only the share `ROUGH` of the time, even if the chain is too stiff for that.
     """
 
     def __init__(
@@ -51,11 +51,10 @@ class CoarseChain:
         leaks: Floats,
         start: Floats,
         runtime: Runtime,
-        effort: float = 1.0,
-        insist: bool = True,
+        rough: bool = False,
     ) -> None:
         self._rates, self._start, self._runtime = rates, start / start.sum(), runtime
-        self._effort, self._insist = effort, insist
+        self._effort, self._insist = ROUGH if rough else 1.0, not rough
         outflow = rates.sum(1) + leaks
         self._outflow = outflow + _DISCOUNT * np.where(outflow > 0, outflow, 1.0)
         self._fading = self._outflow - outflow
@@ -113,8 +112,8 @@ class CoarseChain:
         return int(lost.argmax()) if lost.max() > 0.5 else None
 
     def importance(self, costs: Floats, share: float = 1.0) -> Floats:
-        """`[cell]`: the `excess` of the `costs` `[cell]` that lie ahead, from a `share` of the sweeps."""
-        return excess(self._solve(costs, False, share), self.occupancy)
+        """`[cell]`: the excess of the `costs` `[cell]` that lie ahead, from a `share` of the sweeps."""
+        return _excess(self._solve(costs, False, share), self.occupancy)
 
     def _solve(self, source: Floats, forwards: bool, share: float = 1.0) -> Floats:
         if self._factors is not None:
@@ -128,6 +127,19 @@ class CoarseChain:
         starts, others = rates.indptr.astype(np.uint32), rates.indices.astype(np.uint32)
         sweeps = int(share * min(self._effort * _SWEPT_FLOWS / max(rates.nnz, 1), 8 * np.sqrt(rates.nnz)))
         chances = rates.data / np.repeat(self._outflow, np.diff(starts))
-        return call(
-            self._runtime, kernels.gauss_seidel, starts, others, chances, source / self._outflow, sweeps
-        )
+        return call(self._runtime, _gauss_seidel, starts, others, chances, source / self._outflow, sweeps)
+
+
+@jit(nogil=True)
+def _gauss_seidel(starts: Indices, others: Indices, matrix: Floats, source: Floats, sweeps: int) -> Floats:
+    """Sweep `x = source + matrix @ x` forwards and backwards from zero; `matrix` is in CSR form."""
+    size = len(source)
+    x = np.zeros(size)
+    for sweep in range(sweeps):
+        for place in range(size):
+            row = np.uint64(size - 1 - place if sweep % 2 else place)
+            total = source[row]
+            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
+                total += matrix[entry] * x[others[entry]]
+            x[row] = total
+    return x

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torchfv.arrays import Floats, Ints
 from torchfv.engine.columns import TIME
+from torchfv.engine.interface import Engine
 from torchfv.engine.score import Table
-from torchfv.estimators.goals import RAREST
+from torchfv.estimators.exploration.coarse import ROUGH, CoarseChain
+from torchfv.estimators.goals import RAREST, Goals
+from torchfv.estimators.structure import influences
 from torchfv.resampling import resample
+from torchfv.runtime import Runtime
 
+TOO_HIGH = 4.0
+"""The factor by which the lesser of two sampled figures for a total may be too high."""
+_EVENT_SHARE = 0.25
+"""Of the events that are left, so that a small budget still gives an estimate."""
 _COSTLY_STATES = 64
 """Kept for each total, so that the highest of them has under 2% of the total above it."""
 _COSTLIEST = 0.98
@@ -22,36 +30,64 @@ _MOST_DRIVERS = 6
 """As many names as fit on a line of the summary."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Findings:
-    """None of it enters an estimate. It steers the ladder, and says how much an estimate should find."""
+    """They steer the ladder, say how much an estimate should find, and stand in for one that is cut short."""
 
     totals: Floats
     """`[column]`: rough values per unit time; zero if not found. Mixed signs do not cancel."""
     least: Floats
     """`[column]`: the size below which an estimate has missed something; zero where signs are mixed."""
-    tables: tuple[Table, ...]
-    """The score is the largest of these: the log of what lies ahead of a state."""
     costly: Floats
     """`[counter, state]`: states in which the totals accrue."""
-    rarest: float
+    table: Table | None = None
+    """The log of what lies ahead of a state."""
+    rarest: float = 1.0
     """The probability of the rarest of the totals."""
-    scarcest: float
+    scarcest: float = 1.0
     """About the probability of the rarest states that hold a fiftieth or more of a required total."""
-    drivers: list[int]
+    drivers: list[int] = field(default_factory=list)
     """The counters that stray furthest on the way to the required totals."""
-    exhaustive: bool
-    """Whether the cells told apart all that matters, and their chain was solved."""
-    listed: bool = False
-    """Whether every state that matters was visited, so that a total not found is as good as zero."""
+    exhaustive: bool = False
+    """Whether the cells told apart all that matters, their rates were known, and their chain was solved."""
+    empty: list[int] = field(default_factory=list)
+    """The required columns that are proved to be as good as zero."""
     trap: Floats | None = None
     """`[counter]`: a state that was met, if any, from which the way back takes longer than any run."""
-    unexplored: int | None = None
-    """A counter that a required total reads, if any was still rising fast when the search had to end."""
+    unreached: str | None = None
+    """A term that may matter, and had not been met when the search had to end."""
 
-    def empty(self, columns: list[int]) -> list[int]:
-        """Those of the required `columns` that are proved to be as good as zero."""
-        return [column for column in columns if self.listed and not self.totals[column]]
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        chain: CoarseChain,
+        states: Floats,
+        accruals: Floats,
+        widths: Floats,
+        rng: np.random.Generator,
+    ) -> Findings:
+        """Read them off a `chain` on cells of these `widths` `[counter]`.
+
+        `states` `[counter, cell]` has one of each cell, and `accruals` `[goal, cell]` are per unit time. The
+        caller must still lower `least` by what its chain may overrate.
+        """
+        goals, sizes, occupancy = Goals.of(engine), np.abs(accruals), chain.occupancy
+        totals, signs = np.zeros((2, engine.columns.size))
+        totals[goals.columns] = sizes @ occupancy
+        signs[goals.columns] = 1.0 * (accruals.max(1) > 0) - (accruals.min(1) < 0)
+        prices, leading = goals.prices(totals)[goals.columns], len(goals.leading)
+        counters, found = influences(engine, goals.columns), totals[goals.columns] > 0
+        ahead = chain.importance(prices[:leading] @ sizes[:leading], ROUGH)
+        return cls(
+            totals=np.copysign(totals, signs),
+            least=np.abs(signs) * totals,
+            costly=costly_states(states, sizes * occupancy, rng),
+            table=_table(np.array(counters), widths, states, np.log(chain.importance(prices @ sizes))),
+            rarest=floor(totals[goals.columns][found], sizes.max(1)[found], 1.0),
+            scarcest=_scarcest(sizes[: len(goals.required)], occupancy),
+            drivers=drivers(states, occupancy, ahead, counters),
+        )
 
     def rough(self, plain: Floats) -> Floats:
         """The totals of `plain` chains, with the scout's where those are short or it saw every state."""
@@ -59,20 +95,10 @@ class Findings:
         short = np.abs(plain) / time < self.least
         return np.where(short | (self.exhaustive & (self.least > 0)), self.totals * time, plain)
 
-    def join(self, other: Findings) -> Findings:
-        """These findings, and those of another scout for other totals."""
-        return Findings(
-            self.totals + other.totals,
-            self.least + other.least,
-            self.tables + other.tables,
-            np.hstack([self.costly, other.costly]),
-            min(self.rarest, other.rarest),
-            self.scarcest,
-            self.drivers,
-            self.exhaustive,
-            self.listed,
-            self.trap,
-        )
+
+def last_event(runtime: Runtime) -> float:
+    """The count of events at which a scout that starts now must stop."""
+    return runtime.events + _EVENT_SHARE * runtime.events_left
 
 
 def floor(totals: Floats, peaks: Floats, margins: Floats | float) -> float:
@@ -83,44 +109,35 @@ def floor(totals: Floats, peaks: Floats, margins: Floats | float) -> float:
     return max(float((margins * totals / np.where(peaks > 0, peaks, 1.0)).min(initial=1.0)), RAREST)
 
 
-def signs(lowest: Floats, highest: Floats) -> Floats:
-    """The sign of each total, given the extremes of what adds to it; zero if they differ in sign."""
-    return 1.0 * (highest > 0) - (lowest < 0)
-
-
-def rarest(totals: Floats, peaks: Floats) -> float:
-    """The least probability that could give one of the `totals` found, at the `peaks` of their rates."""
-    return floor(totals[totals > 0], peaks[totals > 0], 1.0)
-
-
 def costly_states(states: Floats, amounts: Floats, rng: np.random.Generator) -> Floats:
     """Draw states for each total by the `amounts` `[total, state]` that they add to it."""
     picks = [resample(row, _COSTLY_STATES, rng) for row in amounts if row.any()]
     return states[:, np.unique(np.array(picks, np.int64))]
 
 
-def scarcest(rates: Floats, occupancy: Floats) -> float:
+def _scarcest(rates: Floats, occupancy: Floats) -> float:
     """The least, among the `rates` `[total, cell]`, of the mean over the rate in the costliest cells."""
     found = [row for row in rates if row @ occupancy > 0]
     highs = [np.quantile(row, _COSTLIEST, weights=row * occupancy, method="inverted_cdf") for row in found]
     return min((float(row @ occupancy / high) for row, high in zip(found, highs, strict=True)), default=1.0)
 
 
-def table(axes: Floats, cells: Ints, values: Floats) -> Table:
+def _table(counters: Ints, widths: Floats, states: Floats, values: Floats) -> Table:
     """Leave out each axis that the wider ones determine, such as the idle servers given the busy ones.
 
     An axis that would make too long a lookup table gets wider bins.
     """
     kept: list[int] = []
-    groups, axes, cells = np.zeros(len(values), np.int64), axes.copy(), cells.copy()
+    groups, widths = np.zeros(len(values), np.int64), widths[counters]
+    cells = np.floor(states[counters] / widths[:, None]).astype(np.int64)
     for axis in np.argsort(-np.ptp(cells, axis=1), kind="stable").tolist():
         while (int(groups.max()) + 1) * int(np.ptp(cells[axis])) > _MOST_ENTRIES:
-            axes[axis], cells[axis] = axes[axis] / 2, cells[axis] // 2
+            widths[axis], cells[axis] = 2 * widths[axis], cells[axis] // 2
         ranks = np.unique(cells[axis], return_inverse=True)[1]
         finer = np.unique(groups * len(ranks) + ranks, return_inverse=True)[1]
         if finer.max() > groups.max() or not kept:
             kept, groups = [*kept, axis], finer
-    return Table(axes[kept], cells[kept], values)
+    return Table(counters[kept], widths[kept], cells[kept], values)
 
 
 def drivers(states: Floats, weights: Floats, importance: Floats, counters: list[int]) -> list[int]:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 from torchfv.arrays import Floats, Ints
@@ -17,19 +18,10 @@ from torchfv.engine.columns import TIME
 from torchfv.engine.interface import Engine
 from torchfv.errors import InputError
 from torchfv.estimators.exploration.coarse import CoarseChain
-from torchfv.estimators.exploration.findings import (
-    Findings,
-    costly_states,
-    drivers,
-    floor,
-    rarest,
-    scarcest,
-    signs,
-    table,
-)
-from torchfv.estimators.exploration.numbering import Numbering
+from torchfv.estimators.exploration.findings import Findings, floor, last_event
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.structure import moves, stakes
+from torchfv.particles.partition import Partition
 from torchfv.runtime import Runtime
 
 _MARGIN = 1e-9
@@ -44,17 +36,15 @@ _CELLS_PER_PUSH = 32
 """A push costs as much as this many cells, however narrow the frontier."""
 _FAR_CELLS = 16_000
 """Opened beyond those that matter, to look for a second regime: 500 levels of a queue, in 0.1 s."""
-_ROUGH = 0.1
-"""The effort for solves that only decide which cells to open next, or which counters to name."""
 _SOLVED, _SWEPT = 1.02, 1.5
 """The factors by which the scout's totals may be too high."""
 
 
 def push_frontier(
-    engine: Engine, runtime: Runtime, goals: Goals, counters: list[int], chains: Floats, last_event: float
+    engine: Engine, runtime: Runtime, goals: Goals, counters: list[int], chains: Floats
 ) -> Findings | None:
     """Push outwards from `chains` until what lies beyond is negligible; None if the cells are too many."""
-    scout = _Frontier(engine, runtime, goals, counters, chains, last_event)
+    scout = _Frontier(engine, runtime, goals, counters, chains)
     if not scout.reach(len(goals.leading)):
         return None
     scout.reach(len(goals.columns))
@@ -72,14 +62,11 @@ class _Frontier:
         goals: Goals,
         counters: list[int],
         chains: Floats,
-        last_event: float,
     ) -> None:
         self._engine, self._runtime, self._goals, self._counters = engine, runtime, goals, counters
-        self._last_event, self._work = last_event, 0
+        self._last_event, self._work = last_event(runtime), 0
         self._widest = min(_WIDEST_FRONTIER, _MOST_ENTRIES / (len(chains) * max(moves(engine), 1)))
-        # Two of a million cells share a hash with odds near 1e-7, which would only blur the score.
-        self._hash = np.random.default_rng(0).integers(2**63, size=len(counters))
-        self._numbers = Numbering(runtime)
+        self._numbers = Partition()
         self._states = [chains[:, :0]]
         self._start = np.bincount(self._meet(chains)[0]).astype(float)
         self._open: list[Ints] = []
@@ -114,7 +101,7 @@ class _Frontier:
     def _meet(self, states: Floats) -> tuple[Ints, Ints]:
         """Return the cell of each state, and the cells among those that are new."""
         known = len(self._numbers)
-        cells = self._numbers(self._hash @ states[self._counters].astype(np.int64))
+        cells = self._numbers(torch.from_numpy(states[self._counters].T)).numpy()
         fresh = np.flatnonzero(cells >= known)
         new, firsts = np.unique(cells[fresh], return_index=True)
         self._states.append(states[:, fresh[firsts]])
@@ -149,9 +136,7 @@ class _Frontier:
         closed = np.ones(size)
         closed[cells] = 0
         start = np.pad(self._start, (0, size - len(self._start)))[cells]
-        self._chain = CoarseChain(
-            flows[:, cells], flows @ closed, start, self._runtime, _ROUGH if rough else 1.0, insist=not rough
-        )
+        self._chain = CoarseChain(flows[:, cells], flows @ closed, start, self._runtime, rough)
         self._rough = rough and not self._chain.factorised
         occupancy, accruals = self._chain.occupancy, np.abs(np.hstack(self._accruals))
         self._beyond = (occupancy / np.maximum(flows.sum(1), 1e-300)) @ flows * closed
@@ -160,24 +145,15 @@ class _Frontier:
     def findings(self) -> Findings:
         if self._rough:
             self._solve(rough=False)
-        chain, goals, counters = self._chain, self._goals, self._counters
-        states, accruals = np.hstack(self._states)[:, np.concatenate(self._open)], np.hstack(self._accruals)
-        totals, sign = np.zeros((2, self._engine.columns.size))
-        totals[goals.columns], sign[goals.columns] = self._totals, signs(accruals.min(1), accruals.max(1))
-        accruals = np.abs(accruals)
-        prices, required = goals.prices(totals)[goals.columns], len(goals.leading)
-        axes, values = np.eye(len(states) + 1)[counters], np.log(chain.importance(prices @ accruals))
-        ahead = chain.importance(prices[:required] @ accruals[:required], _ROUGH)
-        return Findings(
-            np.copysign(totals, sign),
-            np.abs(sign) * totals / (_SOLVED if chain.factorised else _SWEPT),
-            (table(axes, states[counters].astype(np.int64), values),),
-            costly_states(states, accruals * chain.occupancy, self._runtime.rng),
-            rarest(self._totals, self._peaks),
-            scarcest(accruals[: len(goals.required)], chain.occupancy),
-            drivers(states, chain.occupancy, ahead, counters),
+        chain, states = self._chain, np.hstack(self._states)[:, np.concatenate(self._open)]
+        found = Findings.of(
+            self._engine, chain, states, np.hstack(self._accruals), np.ones(len(states)), self._runtime.rng
+        )
+        return replace(
+            found,
+            least=found.least / (_SOLVED if chain.factorised else _SWEPT),
             exhaustive=chain.factorised,
-            listed=True,
+            empty=[column for column in self._goals.required if not found.totals[column]],
         )
 
     def trap(self) -> Floats | None:

@@ -1,4 +1,10 @@
-"""The Fleming-Viot estimator of Mastropietro et al. (2022; 2023, Algorithm 1)."""
+"""The Fleming-Viot estimator of Mastropietro et al. (2022; 2023, Algorithm 1).
+
+Plain chains measure the mean length E T of a cycle through an absorption set A. N particles start where those
+leave A, and one that comes back jumps to the place of another. With phi_t(x) their share in x at the time t,
+
+    p(x) = integral over t of P(not yet absorbed at t) phi_t(x) / E T        for x outside A
+"""
 
 from __future__ import annotations
 
@@ -7,12 +13,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from torchfv.errors import InputError, check_choice, check_integer, check_number
-from torchfv.estimators.fv.bounds import MAX_ARRIVALS, MAX_PARTICLES
 
 if TYPE_CHECKING:
     from torchfv.engine.interface import Engine
     from torchfv.results import Estimate
     from torchfv.runtime import Runtime, State
+
+MAX_PARTICLES, MAX_ARRIVALS = 2**20, 10**7
+"""The largest N and T, which bound the memory of one run's particles and of its single chain."""
 
 
 @dataclass(frozen=True)

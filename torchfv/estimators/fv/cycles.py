@@ -9,8 +9,8 @@ import numpy as np
 
 from torchfv.arrays import Floats
 from torchfv.engine.columns import ARRIVALS
-from torchfv.engine.paths import Mover, Stretch
-from torchfv.estimators.fv.occupation import Occupation, Tally
+from torchfv.estimators.fv.movers import Mover, Stretch
+from torchfv.estimators.fv.occupation import Occupation, OccupationSum
 from torchfv.estimators.fv.particles import WINDOW_STAYS, check_budget
 from torchfv.estimators.fv.sets import Absorption
 from torchfv.runtime import Runtime
@@ -18,9 +18,9 @@ from torchfv.runtime import Runtime
 
 @dataclass(frozen=True)
 class Cycles:
-    inside: Tally
+    inside: OccupationSum
     """The stays inside every absorption set."""
-    entrances: list[Tally]
+    entrances: list[OccupationSum]
     """For each set, the states at which chains left it: one step for each cycle."""
     killing_times: list[Floats] | None = None
     """For each set, how long each cycle stayed out of it, if the chain was timed."""
@@ -38,7 +38,10 @@ def steady_cycles(
 
     Cycles cut by either end are kept, so entrances over time is unbiased for the rate of cycles.
     """
-    cycles = Cycles(Tally(absorption.height, rng), [Tally(absorption.height, rng) for _ in absorption.sets])
+    cycles = Cycles(
+        OccupationSum(absorption.height, rng),
+        [OccupationSum(absorption.height, rng) for _ in absorption.sets],
+    )
     length = max(WINDOW_STAYS // chains.shape[1], 1)
     for done in range(0, steps, length):
         check_budget(runtime)
@@ -75,7 +78,7 @@ def return_cycles(path: Stretch, absorption: Absorption, burn_in: int, rng: np.r
     index, outside = index[whole], outside[whole]
     out = index[outside]
     firsts = np.flatnonzero(np.diff(np.flatnonzero(outside), prepend=-2) > 1)
-    inside, entrances = Tally(absorption.height, rng), Tally(absorption.height, rng)
+    inside, entrances = OccupationSum(absorption.height, rng), OccupationSum(absorption.height, rng)
     inside.add(Occupation.counted(sites, index[~outside]))
     entrances.add(Occupation.counted(sites, out[firsts]))
     stays = sites.holding[out] * rng.standard_exponential(len(out))

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 
 from torchfv.arrays import Bools, Floats, Ints
-from torchfv.buffer import ParticleBuffer
 from torchfv.engine.columns import TIME
-from torchfv.engine.paths import Sites
+from torchfv.estimators.fv.movers import Sites
+from torchfv.particles.buffer import ParticleBuffer
+from torchfv.particles.sample import Sample
 from torchfv.resampling import thin
 
 _BANDS, _THINNED_ROWS, _MAX_ROWS = 64, 2**12, 2**15
@@ -73,24 +73,16 @@ class Occupation:
         kept, chances = thin(self.steps / masses[bands], _THINNED_ROWS, rng)
         return Occupation(self.states[:, kept], self.steps[kept], self.totals[:, kept]).times(1 / chances)
 
-    def buffer(self, height: Callable[[Floats], Floats]) -> ParticleBuffer:
-        """A state's level counts the powers of ten in the share of steps at its height or above."""
-        merged = self.merged()
-        _, ranks = np.unique(-height(merged.states), return_inverse=True)
-        above = np.bincount(ranks, merged.steps).cumsum()
-        levels = np.unique(np.log10(above[-1] / above).astype(np.int64), return_inverse=True)[1][ranks]
-        time = merged.totals[TIME].sum() or 1.0
-        columns = (
-            np.ascontiguousarray(merged.states.T),
-            merged.totals[TIME] / time,
-            merged.steps / time,
-            levels,
+    def buffer(self) -> ParticleBuffer:
+        return (
+            Sample.of(self.totals[TIME], self.steps, self.states)
+            .merged(len(self.states))
+            .buffer(len(self.states))
         )
-        return ParticleBuffer(*map(torch.from_numpy, columns))
 
 
 @dataclass
-class Tally:
+class OccupationSum:
     """A running sum of occupations. `totals` and `steps` are exact; `sample` is thinned when it is large."""
 
     heights: Callable[[Floats], Floats]

@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchfv.arrays import Bools, Floats, Ints
-from torchfv.engine.kernels import paths
-from torchfv.engine.kernels.paths import ALIVE, CLOCK, DONOR
-from torchfv.engine.paths import Mover
-from torchfv.estimators.fv.occupation import Occupation, Tally
+from torchfv.estimators.fv import kernels as paths
+from torchfv.estimators.fv.kernels import ALIVE, CLOCK, DONOR
+from torchfv.estimators.fv.movers import Mover
+from torchfv.estimators.fv.occupation import Occupation, OccupationSum
 from torchfv.jit import call
 from torchfv.runtime import Runtime
 
@@ -55,7 +55,7 @@ class ParticleSystem:
         self._span = self.mover.pace(self.starts) * self._window / self._count
         self._clocks, self._donors = self._swarm.particles[:, CLOCK], self._swarm.particles[:, DONOR]
 
-    def by_cycles(self, killing_times: Floats, tally: Tally) -> None:
+    def by_cycles(self, killing_times: Floats, tally: OccupationSum) -> None:
         """Integrate against the survival curve of `killing_times`, up to the last of them (2022)."""
         times = np.sort(killing_times)
         while self._now < times[-1]:
@@ -65,7 +65,7 @@ class ParticleSystem:
             survival = 1 - np.arange(first, last + 1) / len(times)
             tally.add(self._close(until, times[first:last], survival))
 
-    def by_killings(self, tally: Tally, *, weighted: bool) -> None:
+    def by_killings(self, tally: OccupationSum, *, weighted: bool) -> None:
         """Integrate against the share of particles never yet killed, until there are none (2023).
 
         If `weighted`, use (1 - 1/N)^kills in its place, and at the end let the particles die out at that
@@ -89,7 +89,7 @@ class ParticleSystem:
         if weighted:
             self.die_out(weight, tally)
 
-    def die_out(self, weight: float, tally: Tally | None = None) -> Floats:
+    def die_out(self, weight: float, tally: OccupationSum | None = None) -> Floats:
         """Run on without restarts, and return the times at which the particles are killed."""
         while len(living := np.flatnonzero(self._donors == ALIVE)):
             until = self._now + self._span

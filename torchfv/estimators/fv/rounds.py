@@ -14,37 +14,35 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchfv.arrays import Floats
-from torchfv.engine.blas import one_blas_thread
 from torchfv.engine.forks import forked
 from torchfv.engine.interface import Engine
 from torchfv.estimators.burn_in import Settled, settle
-from torchfv.estimators.exploration import Findings, explore
-from torchfv.estimators.figures import Figures, summarise
+from torchfv.estimators.exploration import Findings
+from torchfv.estimators.figures import Figures
 from torchfv.estimators.fv.cycles import steady_cycles
-from torchfv.estimators.fv.occupation import Occupation, Tally
+from torchfv.estimators.fv.occupation import Occupation, OccupationSum
 from torchfv.estimators.fv.particles import Unfinished
-from torchfv.estimators.fv.run import Runner, TooFewCycles, no_estimate, single_estimate
+from torchfv.estimators.fv.run import Runner, TooFewCycles
 from torchfv.estimators.fv.sets import Absorption, choose_levels, chosen_sets
 from torchfv.estimators.goals import Goals
-from torchfv.estimators.rounds import Round, run_rounds
-from torchfv.estimators.structure import counter_names
-from torchfv.estimators.unfinished import trapped, unfinished
-from torchfv.estimators.verdict import Verdict, judge, unexplored_doubt
+from torchfv.estimators.guidance import PLAIN_ADVICE
+from torchfv.estimators.preparation import Outset, prepare
+from torchfv.estimators.report import no_estimate, report, rough, unfinished
+from torchfv.estimators.rounds import REPLICAS, Method, Round, run_rounds
+from torchfv.estimators.verdict import Doubt, Evidence, Reason, Verdict, judge, unreached
 from torchfv.results import Estimate
-from torchfv.runtime import BudgetSpent, Runtime, State
+from torchfv.runtime import Runtime, State
+from torchfv.threads import one_thread
 
 if TYPE_CHECKING:
     from torchfv.estimators.fv import FlemingViot
 
-REPLICAS = 16
-"""Few, since each run must be large to be sound, but enough for a stray one to stand out."""
 FIRST_STEPS = 2**17
 """Some hundreds of cycles through a set that 1% of the steps leave."""
 _MOST_GROWTH = 8.0
 """The spread of small runs says little about how large they must become."""
 _MOST_SPREAD = 0.25
 """The relative deviation of one run above which it is too skewed, and too biased, to be averaged."""
-_ADVICE = "Use estimator=ladder, or raise the budget."
 _HOPELESS, _LARGEST = 2**23, 2**26
 """The events in one run beyond which it stops growing: if it has seen nothing, and in any case."""
 _MOST_PARTICLES = 2**18
@@ -72,30 +70,13 @@ def sample(options: FlemingViot, engine: Engine, runtime: Runtime, memory: State
         run = runner.complete(absorption, cycles, runner.particles, rng)
     except Unfinished as reason:
         return no_estimate(engine, str(reason))
-    return single_estimate(engine, run.totals, run.seen.buffer(absorption.height))
+    return rough(engine, run.totals[None], run.seen.buffer())
 
 
-@one_blas_thread()
+@one_thread()
 def estimate(options: FlemingViot, engine: Engine, runtime: Runtime, rel_error: float) -> Estimate:
-    runner = Runner(options, engine, runtime)
-    if saved := runtime.restore("estimate"):
-        progress = _Progress(**saved)
-    else:
-        runtime.observer.progress("estimate", 0, 0.0, {})
-        settled = settle(engine, runtime, None)
-        if settled.warning:
-            return no_estimate(
-                engine, settled.warning.replace("Raise estimator.max_burn_in, or start", "Start")
-            )
-        try:
-            findings = explore(engine, runtime, settled.chains, getattr(engine.system, "score", None))
-        except BudgetSpent:
-            return unfinished(engine, runtime, settled, settled.totals)
-        if findings.trap is not None:
-            return unfinished(engine, runtime, trapped(engine, settled, findings.trap), settled.totals)
-        progress = _Progress.first(runner, settled, findings)
-    rounds = _Rounds(runner, progress, rel_error)
-    run_rounds(rounds, runtime, "estimate")
+    rounds = _GrowingRuns(Runner(options, engine, runtime), rel_error)
+    run_rounds(rounds, runtime)
     return rounds.report()
 
 
@@ -107,7 +88,7 @@ class _Replica:
 
 
 @dataclass
-class _Progress:
+class _RunSizes:
     """All that a resumed run needs. `steps`, `particles` and `batch` describe the runs to make next."""
 
     chains: Floats  # [replica, counter, chain]
@@ -116,7 +97,7 @@ class _Progress:
     particles: int
     least: Floats
     drivers: list[int]
-    unexplored: int | None = None
+    unreached: str | None = None
     batch: int = REPLICAS
     afresh: bool = True
     rounds: int = 0
@@ -125,7 +106,7 @@ class _Progress:
     """The fields of an `Occupation`."""
 
     @classmethod
-    def first(cls, runner: Runner, settled: Settled, findings: Findings) -> _Progress:
+    def first(cls, runner: Runner, settled: Settled, findings: Findings) -> _RunSizes:
         runtime, pool = runner.runtime, settled.chains
         affordable = runtime.events_left / (4 * REPLICAS)
         steps = int(min(2 * runner.arrivals if runner.arrivals else FIRST_STEPS, affordable))
@@ -138,15 +119,29 @@ class _Progress:
             chains = np.array(
                 [runner.mover.wander(one, more, seed).ends for one, seed in zip(chains, seeds, strict=True)]
             )
-        found = findings.least, findings.drivers, findings.unexplored
+        found = findings.least, findings.drivers, findings.unreached
         return cls(chains, levels, max(steps // count, 1), particles, *found)
 
 
-class _Rounds:
-    def __init__(self, runner: Runner, progress: _Progress, rel_error: float) -> None:
-        self.runner, self.engine, self.runtime = runner, runner.engine, runner.runtime
-        self.progress, self.rel_error = progress, rel_error
+class _GrowingRuns(Method):
+    def __init__(self, runner: Runner, rel_error: float) -> None:
+        self.runner, self.engine, self.runtime, self.rel_error = (
+            runner,
+            runner.engine,
+            runner.runtime,
+            rel_error,
+        )
         self.failure: Unfinished | None = None
+        self.outset: Outset | None = None
+
+    def prepare(self) -> bool:
+        self.outset = outset = prepare(self.engine, self.runtime, None, None, settable=False)
+        if outset.ready and outset.findings:
+            self.progress = _RunSizes.first(self.runner, outset.settled, outset.findings)
+        return outset.ready
+
+    def resume(self, state: State) -> None:
+        self.progress = _RunSizes(**state)
 
     @property
     def absorption(self) -> Absorption:
@@ -175,16 +170,23 @@ class _Rounds:
         return verdict.round(progress.rounds, last)
 
     def report(self) -> Estimate:
+        if self.outset and not self.outset.ready:
+            return unfinished(self.engine, self.runtime, self.outset.settled, self.outset.totals)
         if not self.progress.totals:
             return no_estimate(self.engine, str(self.failure))
-        verdict = self._judge().doubting(
-            str(self.failure) if self.failure and not self.runtime.exhausted else None
+        doubts = (
+            [Doubt(Reason.UNREACHED, str(self.failure))]
+            if self.failure and not self.runtime.exhausted
+            else []
         )
-        verdict = verdict.doubting(unexplored_doubt(self.engine, self.progress.unexplored))
-        buffer = Occupation(*self.progress.seen).buffer(self.absorption.height)
-        drivers = [counter_names(self.engine)[counter] for counter in self.progress.drivers]
-        warnings = verdict.warnings(self.runtime)
-        return summarise(self.engine.columns, verdict.intervals, buffer, verdict.converged, warnings, drivers)
+        verdict = self._judge().doubting([*doubts, *unreached(self.progress.unreached, PLAIN_ADVICE)])
+        return report(
+            self.engine,
+            self.runtime,
+            verdict,
+            Occupation(*self.progress.seen).buffer(),
+            self.progress.drivers,
+        )
 
     def _work(self, items: Sequence[tuple[int, int]]) -> list[_Replica | Unfinished]:
         """The first run of all goes alone, since if it fails the others would too, and maybe slowly."""
@@ -208,7 +210,7 @@ class _Rounds:
         return _Replica(run.totals, run.seen, chains)
 
     def _keep(self, replicas: list[_Replica]) -> None:
-        progress, pooled = self.progress, Tally(self.absorption.height, self.runtime.rng)
+        progress, pooled = self.progress, OccupationSum(self.absorption.height, self.runtime.rng)
         if progress.afresh:
             progress.totals = []
         else:
@@ -228,10 +230,12 @@ class _Rounds:
 
     def _judge(self) -> Verdict:
         verdict = judge(
-            self.engine, np.array(self.progress.totals), self.progress.least, self.rel_error, _ADVICE
+            Evidence(
+                self.engine, np.array(self.progress.totals), self.rel_error, PLAIN_ADVICE, self.progress.least
+            )
         )
-        skewed = f"The replicas disagree too widely for their mean and interval to be trusted. {_ADVICE}"
-        return verdict.doubting(skewed if self._spread > _MOST_SPREAD else None)
+        skewed = f"The replicas disagree too widely for their mean and interval to be trusted. {PLAIN_ADVICE}"
+        return verdict.doubting([Doubt(Reason.SKEWED, skewed)] * (self._spread > _MOST_SPREAD))
 
     def _plan(self, verdict: Verdict, chain_events: int, events: float) -> bool:
         """Add replicas if a few will do or runs cannot grow; else grow both stages, to equal events."""
@@ -245,7 +249,11 @@ class _Rounds:
             return not verdict.doubts or _LARGEST / events >= 1.5
         each = (
             min(
-                max(wanted / REPLICAS, 1.5 * (self._spread / _MOST_SPREAD) ** 2, 4.0 * verdict.lacking),
+                max(
+                    wanted / REPLICAS,
+                    1.5 * (self._spread / _MOST_SPREAD) ** 2,
+                    4.0 * verdict.has(Reason.MISSED),
+                ),
                 _MOST_GROWTH,
                 room,
             )

@@ -7,20 +7,15 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from torchfv.arrays import Floats
-from torchfv.buffer import ParticleBuffer
 from torchfv.engine.interface import Engine
-from torchfv.engine.paths import make_mover
-from torchfv.estimators.figures import Figures, summarise
 from torchfv.estimators.fv.cycles import Cycles, follow, return_cycles
-from torchfv.estimators.fv.occupation import Occupation, Tally
+from torchfv.estimators.fv.movers import make_mover
+from torchfv.estimators.fv.occupation import Occupation, OccupationSum
 from torchfv.estimators.fv.particles import ParticleSystem, Unfinished
 from torchfv.estimators.fv.sets import Absorption, Direction, directions, fixed_set, fractional_set
 from torchfv.estimators.fv.sizes import Queue
-from torchfv.model.network import Network
-from torchfv.results import Estimate
 from torchfv.runtime import Runtime
 
 if TYPE_CHECKING:
@@ -35,10 +30,10 @@ class TooFewCycles(Unfinished):
 
 
 @dataclass(frozen=True)
-class Run:
+class SingleRun:
     """Tallies that add up to the occupation over all cycles: inside the sets, then outside each."""
 
-    parts: list[Tally]
+    parts: list[OccupationSum]
 
     @property
     def totals(self) -> Floats:
@@ -75,10 +70,10 @@ class Runner:
 
         Where such a state may be one that the system cannot be in, it starts from the initial state.
         """
-        system, sizes = self.engine.system, self.given.sizes if self.given else None
-        if not isinstance(system, Network) or sizes is None or not ((sizes >= 1) & (sizes < np.inf)).all():
+        model, sizes = self.engine.model, self.given.sizes if self.given else None
+        if model is None or sizes is None or not ((sizes >= 1) & (sizes < np.inf)).all():
             return self.engine.initial
-        model, state = system.model, np.floor(rng.random(len(sizes)) * sizes)
+        state = np.floor(rng.random(len(sizes)) * sizes)
         counter = rng.integers(len(sizes))
         state[counter] = sizes[counter] - 1
         single = np.abs(model.changes).sum(1) == 1
@@ -96,7 +91,7 @@ class Runner:
 
     def complete(
         self, absorption: Absorption, cycles: Cycles, particles: int, rng: np.random.Generator
-    ) -> Run:
+    ) -> SingleRun:
         """Estimate what the cycles gather outside each set. Raises `Unfinished` if there is no estimate."""
         least = min((round(entrances.steps) for entrances in cycles.entrances), default=np.inf)
         if least < self.options.min_cycles:
@@ -107,7 +102,7 @@ class Runner:
         parts = [cycles.inside]
         for which, entrances in enumerate(cycles.entrances):
             counts = partial(absorption.owns, which) if len(absorption.sets) > 1 else None
-            tally = Tally(absorption.sets[which], rng, counts, entrances.steps)
+            tally = OccupationSum(absorption.sets[which], rng, counts, entrances.steps)
             launch = partial(self._launch, absorption, which, entrances.sample, rng)
             if self.options.survival != "cycles":
                 launch(particles).by_killings(tally, weighted=self.options.survival == "weights")
@@ -117,7 +112,7 @@ class Runner:
                 times = launch(min(round(entrances.steps), 16 * particles)).die_out(1.0)
                 launch(particles).by_cycles(times, tally)
             parts.append(tally)
-        return Run(parts)
+        return SingleRun(parts)
 
     def _launch(
         self, absorption: Absorption, which: int, entrances: Occupation, rng: np.random.Generator, count: int
@@ -126,15 +121,3 @@ class Runner:
         drawn = rng.choice(len(entrances.steps), count, p=entrances.steps / entrances.steps.sum())
         outside = partial(absorption.outside, which)
         return ParticleSystem(self.mover, entrances.states[:, drawn], outside, rng, self.runtime)
-
-
-def single_estimate(engine: Engine, totals: Floats, buffer: ParticleBuffer) -> Estimate:
-    """The values of one run, which has no intervals."""
-    return summarise(engine.columns, Figures.of(engine.columns, totals[None]).intervals(), buffer, False, [])
-
-
-def no_estimate(engine: Engine, warning: str) -> Estimate:
-    nothing = torch.zeros(0, dtype=torch.float64)
-    buffer = ParticleBuffer(nothing.reshape(0, len(engine.initial)), nothing, nothing, nothing.long())
-    intervals = Figures.of(engine.columns, np.zeros((1, engine.columns.size))).intervals()
-    return summarise(engine.columns, intervals, buffer, False, [warning])

@@ -13,12 +13,11 @@ from torch import nn
 from torchfv.arrays import Bools, Floats
 from torchfv.engine.columns import COST
 from torchfv.engine.interface import Engine
-from torchfv.engine.paths import blocking_sizes
 from torchfv.engine.score import Score
 from torchfv.errors import InputError
+from torchfv.estimators.fv.movers import blocking_sizes
 from torchfv.estimators.fv.occupation import Occupation
 from torchfv.model.model import Model
-from torchfv.model.network import Network
 from torchfv.policies.accept_all import AcceptAll
 
 _OUT_OF_SIGHT = 1e-3
@@ -71,15 +70,14 @@ def box(sizes: Floats) -> Absorption:
 
 def fixed_set(engine: Engine, size: float | Sequence[float]) -> Absorption:
     """A number bounds every counter of a network, or the score of a black box."""
-    if isinstance(size, Sequence) or isinstance(engine.system, Network):
+    if isinstance(size, Sequence) or engine.model:
         return box(np.ceil(_per_counter("absorption", size, engine)))
     return Absorption([partial(_height, directions(engine)[0].score, size, 1.0)])
 
 
 def fractional_set(engine: Engine, fraction: float | Sequence[float]) -> Absorption:
     """J = ceil(fraction x K) for each counter that has a blocking size K."""
-    system = engine.system
-    sizes = blocking_sizes(system.model, engine.policy) if isinstance(system, Network) else np.array([np.inf])
+    sizes = blocking_sizes(engine.model, engine.policy) if engine.model else np.array([np.inf])
     if np.isinf(sizes).all():
         raise InputError(
             "estimator.absorption_fraction: needs a network with a limit or a threshold policy; "
@@ -103,7 +101,7 @@ def choose_levels(directions: Sequence[Direction], seen: Occupation, steps: int)
     """
     levels = np.empty((len(directions), 2))
     for row, direction in zip(levels, directions, strict=True):
-        loads, ranks = np.unique(direction.score.loads(seen.states), return_inverse=True)
+        loads, ranks = np.unique(direction.score(seen.states), return_inverse=True)
         above = np.bincount(ranks, seen.steps)[::-1].cumsum()[::-1] / seen.steps.sum()
         bounded = direction.edge < math.inf
         reached = loads[-1] >= direction.edge if bounded else seen.totals[COST, ranks == ranks.max()].any()
@@ -127,13 +125,13 @@ def chosen_sets(directions: Sequence[Direction], levels: Floats) -> Absorption:
 
 
 def _height(score: Score, size: float, span: float, states: Floats) -> Floats:
-    return (score.loads(states) - size) / span
+    return (score(states) - size) / span
 
 
 def directions(engine: Engine) -> list[Direction]:
     """One for each limit, target and counter that the policy may stop; or else the score, or the sum."""
     system, counters = engine.system, len(engine.initial)
-    found = _network_directions(system.model, engine.policy) if isinstance(system, Network) else []
+    found = _network_directions(engine.model, engine.policy) if engine.model else []
     load = getattr(system, "score", np.ones(counters))
     return found or [Direction(Score(load))]
 

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchfv.engine.interface import Engine
-from torchfv.engine.paths import blocking_sizes
 from torchfv.errors import InputError
-from torchfv.estimators.fv.bounds import MAX_ARRIVALS, MAX_PARTICLES
+from torchfv.estimators.fv import MAX_ARRIVALS, MAX_PARTICLES
+from torchfv.estimators.fv.movers import blocking_sizes
 from torchfv.estimators.fv.sets import Absorption
-from torchfv.model.network import Network
 
 LEAST_ARRIVALS = 100
 """For a small J the formula gives a chain shorter than its burn-in, from which nothing could be learned."""
@@ -29,8 +28,8 @@ class Queue:
     @classmethod
     def of(cls, key: str, engine: Engine, absorption: Absorption) -> Queue:
         """Read the queue off the system, or refuse the option `key`."""
-        if isinstance(engine.system, Network) and absorption.sizes is not None:
-            model = engine.system.model
+        if engine.model and absorption.sizes is not None:
+            model = engine.model
             capacity = blocking_sizes(model, engine.policy)[0]
             if (
                 sorted(model.changes.tolist()) == [[-1], [1]]

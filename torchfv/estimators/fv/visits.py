@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchfv.engine.factory import make_engine
 from torchfv.engine.interface import Engine
-from torchfv.engine.stepper import Stepper
 from torchfv.model.simulator import Simulator, initial_states, observe
 from torchfv.runtime import Runtime
 
@@ -23,13 +22,9 @@ def scored_by_visits(engine: Engine, runtime: Runtime) -> Engine:
     simulator = engine.system
     if not isinstance(simulator, Simulator) or hasattr(simulator, "score"):
         return engine
-    stepper, states, visits = (
-        Stepper(simulator, engine.policy, runtime),
-        initial_states(simulator, _CHAINS),
-        [],
-    )
-    for step in range(_STEPS):
-        states = stepper.step(states, stepper.draw(stepper.chances(states)))[0]
+    states, visits = initial_states(simulator, _CHAINS), []
+    for step, seed in enumerate(runtime.seeds(_STEPS)):
+        states = engine.step(states, seed).states
         visits.append(observe(simulator, states)[step % _EVERY :: _EVERY])
     return make_engine(_Scored(simulator, torch.cat(visits)), engine.policy, runtime)
 

@@ -13,7 +13,7 @@ from torchfv.arrays import Bools, Floats
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.guided.terms import Census
 from torchfv.estimators.guided.value import Value
-from torchfv.model.terms import Term
+from torchfv.model.expressions.terms import Term
 
 _ESTIMATED = 0.01
 """A head counts as estimated once this share of its soft cost is real. Otherwise it only has its bound."""

@@ -23,10 +23,10 @@ from scipy.sparse import coo_array, csr_array
 from torch import Tensor, nn
 
 from torchfv.arrays import Floats
-from torchfv.model import expression as ex
-from torchfv.model.expression import Expression
-from torchfv.model.terms import Gate
-from torchfv.model.trees import Evaluator, members, substitute
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.expression import Expression
+from torchfv.model.expressions.terms import Gate
+from torchfv.model.expressions.trees import Evaluator, members, substitute
 
 LOWEST = -680.0
 """The logarithm of a soft cost that is as good as zero, and still has an exponential."""
@@ -78,7 +78,7 @@ class Circuit(nn.Module):
         changes: Floats,
     ) -> None:
         super().__init__()
-        graph = _Graph(terms, heads, planes, changes)
+        graph = _Wiring(terms, heads, planes, changes)
         self.planes = slice(graph.atoms - planes, graph.atoms)
         self._size, self._linear = len(graph.moves), _sparse(graph.weights, typical)
         self._constants, self._changes = typical.new_tensor(graph.constants), typical.new_tensor(changes)
@@ -233,7 +233,7 @@ class _Node(NamedTuple):
     least: float
 
 
-class _Graph:
+class _Wiring:
     """Numbers the nodes, with the atoms first: the linear ones, the curved ones and the planes.
 
     Attributes:
@@ -329,7 +329,7 @@ class _Layer(nn.Module):
 
     tilts: Tensor
 
-    def __init__(self, graph: _Graph, numbers: list[int], like: Tensor) -> None:
+    def __init__(self, graph: _Wiring, numbers: list[int], like: Tensor) -> None:
         super().__init__()
         gates = [graph.gates[number] for number in numbers]
         edges = [(place, child) for place, gate in enumerate(gates) for child in gate.children]

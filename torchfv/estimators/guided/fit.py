@@ -21,9 +21,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfv.engine.threads import Threads
 from torchfv.estimators.guided.particles import Turn
 from torchfv.estimators.guided.value import BASE, Value, by_knots
+from torchfv.threads import Threads
 
 _TRACE, _SWEEPS = 0.92, 3
 """Lambda, and the Newton steps in a round. Selection takes the states off their own law, so TD can diverge:

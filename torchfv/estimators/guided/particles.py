@@ -20,8 +20,9 @@ from torch import Tensor
 from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
 from torchfv.engine.segment import Moved, Segment
-from torchfv.estimators.guided.selection import Cells, select, sums
+from torchfv.estimators.guided.selection import Marginals, due_copies
 from torchfv.estimators.guided.value import Look, Value
+from torchfv.particles.population import Population, sums
 from torchfv.runtime import Runtime, State
 
 POINTS = 64
@@ -38,11 +39,9 @@ _HEAVY = 0.1
 
 
 @dataclass(frozen=True)
-class Population:
+class Ensemble(Population):
     """The particles of some replicas, as tensors `[replica, particle, ...]`."""
 
-    states: Tensor
-    weights: Tensor
     clocks: Tensor
     """The share of the horizon that has passed."""
     ages: Tensor
@@ -53,39 +52,23 @@ class Population:
     """`[..., 2, parameter]`: derivatives of the log weight over two spans, which start again by turns."""
 
     @classmethod
-    def at(cls, states: Tensor, marks: int = 0) -> Population:
+    def fresh(cls, states: Tensor) -> Ensemble:
         """Replicas of weight 1."""
         zeros = states.new_zeros(states.shape[:2])
         return cls(
-            states,
-            zeros + 1 / zeros.shape[1],
-            zeros,
-            zeros,
-            zeros > 0,
-            zeros.new_zeros(*zeros.shape, 2, marks),
+            states, zeros + 1 / zeros.shape[1], zeros, zeros, zeros > 0, zeros.new_zeros(*zeros.shape, 2, 0)
         )
 
     @classmethod
-    def from_state(cls, state: State, device: str) -> Population:
+    def from_state(cls, state: State, device: str) -> Ensemble:
         return cls(**{key: one.to(device) for key, one in state.items()})
 
-    @classmethod
-    def join(cls, parts: list[Population], dim: int) -> Population:
-        return cls(
-            *(torch.cat(own, dim) for own in zip(*(vars(part).values() for part in parts), strict=True))
-        )
-
-    def split(self, parts: int) -> list[Population]:
+    def split(self, parts: int) -> list[Ensemble]:
         return [
-            Population(*own) for own in zip(*(one.chunk(parts) for one in vars(self).values()), strict=True)
+            Ensemble(*own) for own in zip(*(one.chunk(parts) for one in vars(self).values()), strict=True)
         ]
 
-    def take(self, rows: Tensor) -> Population:
-        """The particles `rows` `[replica, particle]`, which count through all replicas."""
-        picked = (one.flatten(0, 1).index_select(0, rows.flatten()) for one in vars(self).values())
-        return Population(*(one.unflatten(0, rows.shape) for one in picked))
-
-    def doubled(self) -> Population:
+    def doubled(self) -> Ensemble:
         """Two copies of each particle."""
         rows = torch.arange(self.weights.numel(), device=self.weights.device).view_as(self.weights)
         twice = self.take(rows.repeat_interleave(2, 1))
@@ -103,7 +86,7 @@ class Rules:
     """As for `Segment`."""
     prices: Floats
     """`[column]`: what makes the goals' totals comparable."""
-    cells: Cells
+    cells: Marginals
     exploring: float
     """The share of the particles that are kept in rare `cells`."""
     memory: int
@@ -114,7 +97,7 @@ class Turn(NamedTuple):
     """One segment of all particles and the selection after it, with the replicas run together."""
 
     starts: Look
-    before: Population
+    before: Ensemble
     moved: Moved
     ends: Look
     clocks: Tensor
@@ -144,11 +127,11 @@ def advance(
     runtime: Runtime,
     value: Value,
     rules: Rules,
-    now: Population,
+    now: Ensemble,
     turns: range,
     seed: int,
     keep: range,
-) -> tuple[Population, Harvest]:
+) -> tuple[Ensemble, Harvest]:
     """Run the `turns`, and return the population and the harvest, which holds the turns in `keep`."""
     rng, (replicas, size), counters = np.random.default_rng(seed), now.weights.shape, now.states.shape[2]
     harvest = Harvest(np.zeros((replicas, engine.columns.size)), np.zeros((replicas, POINTS)))
@@ -174,16 +157,19 @@ def advance(
         heavy = after.weights >= _HEAVY * after.weights.mean(1, keepdim=True)
         after = replace(after, ages=after.ages * ~heavy)
         ends = value.look(after.states.flatten(0, 1), after.clocks.flatten())
-        parents, weights, exploring = select(after.weights, ends, rules.cells, rules.exploring, size, rng)
+        copies, exploring = due_copies(after.weights, ends, rules.cells, rules.exploring, size)
+        selected, parents = replace(after, exploring=exploring).resample(
+            copies, rng, ends.logs.view_as(copies).argsort(dim=1, stable=True)
+        )
         if turn in keep:
-            factors = weights.flatten() / after.weights.flatten()[parents.flatten()]
+            factors = selected.weights.flatten() / after.weights.flatten()[parents.flatten()]
             kept = (one._replace(gains=None) for one in (starts, ends))
             # A simulator's hit ends in the target. A network's starts there, and was paid at that start.
             alive = after.weights > 0 if ends.gains is not None else after.clocks <= 1 + _ON_TIME
             harvest.turns.append(
                 Turn(next(kept), now, moved, next(kept), after.clocks, alive, parents, factors)
             )
-        now, rows = replace(after.take(parents), weights=weights, exploring=exploring), parents.flatten()
+        now, rows = selected, parents.flatten()
         gains = None if ends.gains is None else ends.gains.index_select(0, rows)
         starts = Look(
             ends.inputs.index_select(0, rows), ends.soft.index_select(1, rows), ends.logs[rows], gains
@@ -191,7 +177,7 @@ def advance(
     return now, harvest
 
 
-def _segment(value: Value, rules: Rules, now: Population, look: Look, rng: np.random.Generator) -> Segment:
+def _segment(value: Value, rules: Rules, now: Ensemble, look: Look, rng: np.random.Generator) -> Segment:
     """A particle that explores may need short segments or long ones, so it gets any length.
 
     Others get an odd or an even one, so that a state is not passed over for its parity.
@@ -221,7 +207,7 @@ def _segment(value: Value, rules: Rules, now: Population, look: Look, rng: np.ra
     )
 
 
-def _renormalised(after: Population) -> Population:
+def _renormalised(after: Ensemble) -> Ensemble:
     """Take the noise in a replica's total weight out of its heavy particles, which it came from.
 
     Dividing all weights by the total would pass that noise on to the rare particles, turn after turn, and
@@ -232,7 +218,7 @@ def _renormalised(after: Population) -> Population:
     return replace(after, weights=weights * total**-parts)
 
 
-def _flow(after: Population, moved: Moved, horizon: float, initial: Floats, hits: Floats) -> Population:
+def _flow(after: Ensemble, moved: Moved, horizon: float, initial: Floats, hits: Floats) -> Ensemble:
     """Count the `hits`, take the weight off the finished particles, and add fresh ones of weight 1."""
     clocks = after.clocks + moved.elapsed.view_as(after.clocks) / horizon
     hit = moved.values.view_as(clocks) > 0
@@ -240,6 +226,6 @@ def _flow(after: Population, moved: Moved, horizon: float, initial: Floats, hits
     points = ((clocks * POINTS - _ON_TIME).ceil() - 1).clamp(0, POINTS - 1).long()
     hits += sums(points, after.weights * (hit & ~late), POINTS).cpu().numpy()
     fresh = after.states.new_tensor(initial).expand(len(clocks), max(clocks.shape[1] // _FRESH, 1), -1)
-    return Population.join(
-        [replace(after, clocks=clocks, weights=after.weights * ~(hit | late)), Population.at(fresh)], 1
+    return Ensemble.join(
+        [replace(after, clocks=clocks, weights=after.weights * ~(hit | late)), Ensemble.fresh(fresh)], 1
     )

@@ -5,17 +5,16 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchfv.engine.blas import one_thread
 from torchfv.engine.interface import Engine
-from torchfv.estimators.burn_in import CHAINS, Settled, settle
-from torchfv.estimators.figures import Figures, summarise
+from torchfv.estimators.burn_in import Settled, settle
 from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.guided.teacher import Teacher
 from torchfv.estimators.guided.visits import visits
-from torchfv.estimators.sample import Sample
-from torchfv.estimators.unfinished import unfinished
+from torchfv.estimators.report import rough, unfinished
+from torchfv.particles.sample import Sample
 from torchfv.results import Estimate
 from torchfv.runtime import BudgetSpent, Runtime, State
+from torchfv.threads import one_thread
 
 MEMORY = "teacher"
 _REL_ERROR = 0.1
@@ -36,13 +35,10 @@ def guided_sample(
 ) -> Estimate:
     """The value and its particles go on from the last call, and follow the policy as it changes."""
     if saved := memory.get(MEMORY):
-        teacher = Teacher(engine, runtime, saved["typical"], saved["window"], None, guidance)
-        teacher.resume(saved)
+        teacher = Teacher.from_state(engine, runtime, None, guidance, saved)
     else:
         settled = settled or settle(engine, runtime, max_burn_in or engine.patience // 8)
-        teacher = Teacher(
-            engine, runtime, settled.deal(1, CHAINS, runtime.rng)[0], settled.steps, None, guidance
-        )
+        teacher = Teacher.in_steady_state(engine, runtime, settled, guidance)
     try:
         for _ in range(_MOST_ROUNDS):
             harvests = teacher.teach(_REL_ERROR)
@@ -52,6 +48,5 @@ def guided_sample(
         return unfinished(engine, runtime, settled, teacher.lessons.totals)
     memory[MEMORY], counters = teacher.state(), len(engine.initial)
     samples = [(one, 1.0) for harvest in harvests for one in visits(harvest.turns, timed=False)]
-    intervals = Figures.of(engine.columns, np.vstack([harvest.totals for harvest in harvests])).intervals()
-    buffer = Sample.pool(samples, counters, runtime.rng).buffer(counters)
-    return summarise(engine.columns, intervals, buffer, False, [])
+    totals = np.vstack([harvest.totals for harvest in harvests])
+    return rough(engine, totals, Sample.pool(samples, counters, runtime.rng).buffer(counters))

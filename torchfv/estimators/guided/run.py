@@ -4,36 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 
 from torchfv.arrays import Floats
-from torchfv.engine.blas import one_thread
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
 from torchfv.estimators.burn_in import Settled, settle
-from torchfv.estimators.figures import Figures, summarise
+from torchfv.estimators.figures import Figures
 from torchfv.estimators.guidance import Guidance
-from torchfv.estimators.guided.particles import POINTS, Harvest, Population
+from torchfv.estimators.guided.particles import POINTS, Ensemble, Harvest
 from torchfv.estimators.guided.teacher import Teacher
 from torchfv.estimators.guided.terms import Census
 from torchfv.estimators.guided.visits import visits
-from torchfv.estimators.rounds import Round, run_rounds
-from torchfv.estimators.sample import Sample
-from torchfv.estimators.sensitivity import sample_slopes, sensitivities, sensitivity_growth
-from torchfv.estimators.structure import counter_names
-from torchfv.estimators.unfinished import unfinished
-from torchfv.estimators.verdict import FINEST, Verdict, judge
+from torchfv.estimators.report import unfinished
+from torchfv.estimators.rounds import ESTIMATE, REPLICAS, Method, Round, run_rounds
+from torchfv.estimators.tally import Tally
+from torchfv.estimators.verdict import FINEST, Evidence, Reason, Verdict, judge, unreached
 from torchfv.results import Estimate
 from torchfv.runtime import Runtime, State
+from torchfv.threads import one_thread
 
-NAME = "estimate"
-REPLICAS, _BATCHES = 16, 4
-"""As on the ladder. The replicas of a batch are scored together, and the batches are shared among cores."""
-_TYPICAL = 2048
-"""States from the burn-in, which give the scales of the counters."""
+_BATCHES = 4
+"""The replicas of a batch are scored together, and the batches are shared among cores."""
 _ROUND_EVENTS, _MOST_TURNS, _KEPT_TURNS = 3e7, 64, 4
 """A round is lost if the run is stopped, so it takes a second or two. So many of its turns are sampled."""
 _LARGEST = 2048
@@ -64,53 +60,25 @@ def estimate(
 
     `least` `[column]` is what a scout says that the totals must come to.
     """
-    saved = runtime.restore(NAME) if settled is None else None
-    if saved:
-        typical, window = saved["teacher"]["typical"], saved["teacher"]["window"]
-    else:
-        runtime.observer.progress(NAME, 0, 0.0, {})
+
+    def start() -> Teacher | None:
+        nonlocal settled
+        runtime.observer.progress(ESTIMATE, 0, 0.0, {})
         settled = settled or settle(engine, runtime, max_burn_in)
-        if settled.warning:
-            return unfinished(engine, runtime, settled, settled.totals)
-        typical, window = settled.deal(1, _TYPICAL, runtime.rng)[0], settled.steps
-    run = Run(Teacher(engine, runtime, typical, window, None, guidance), lambda _: rel_error, saved, least)
-    run_rounds(run, runtime, NAME)
+        return None if settled.warning else Teacher.in_steady_state(engine, runtime, settled, guidance)
+
+    run = GuidedRun(engine, runtime, guidance, None, start, lambda _: rel_error, least)
+    run_rounds(run, runtime)
     return run.report(settled)
 
 
-@dataclass
-class Tally:
-    """What the replicas have counted since the value last changed."""
-
-    totals: Floats
-    """`[replica, column]`. With a horizon, the time is the paths and the cost is their hits."""
-    hits: Floats
-    turns: int = 0
-    sufficient: float = math.inf
-    """The turns with which the figures had converged."""
-    census: Census | None = None
-    sample: Sample | None = None
-    slopes: Floats | None = None
-
-    @classmethod
-    def empty(cls, columns: int) -> Tally:
-        return cls(np.zeros((REPLICAS, columns)), np.zeros((REPLICAS, POINTS)))
-
-    def state(self) -> State:
-        return vars(self) | {
-            "census": self.census and vars(self.census),
-            "sample": self.sample and self.sample.columns,
-        }
-
-    @classmethod
-    def from_state(cls, state: State, device: str) -> Tally:
-        census = state["census"] and Census(**{key: one.to(device) for key, one in state["census"].items()})
-        sample = None if state["sample"] is None else Sample(state["sample"])
-        return replace(cls(**state), census=census, sample=sample)
+def is_saved(runtime: Runtime) -> bool:
+    """Whether the estimate that is to be resumed is a guided one."""
+    return "teacher" in (runtime.restore(ESTIMATE) or {})
 
 
 @dataclass
-class _Plan:
+class _Schedule:
     """What comes next."""
 
     lessons: int = 0
@@ -126,29 +94,46 @@ class _Plan:
     """Whether the tally is from an earlier value, and stands only until there is another."""
 
 
-class Run:
+class GuidedRun(Method):
     """Rounds of learning, and of estimating.
 
     If the replicas show that the value is poor, learning goes on and they start counting afresh.
+
+    Args:
+        start: makes the teacher of a run that is not resumed, or None if there is to be no round.
+        rel_error: the wanted one, given the size of the cost.
+        least: `[column]`, what a scout says that the totals must come to.
+
+    Attributes:
+        tally: its work is turns. With a `horizon`, the time is the paths and the cost is their hits.
+        hits: `[replica, point]`, the sums of `Harvest.hits`.
     """
 
     def __init__(
         self,
-        teacher: Teacher,
+        engine: Engine,
+        runtime: Runtime,
+        guidance: Guidance,
+        horizon: float | None,
+        start: Callable[[], Teacher | None],
         rel_error: Callable[[float], float],
-        saved: State | None,
         least: Floats | None = None,
     ) -> None:
-        self.teacher, self.engine, self.runtime = teacher, teacher.engine, teacher.runtime
-        self._wanted, device = rel_error, teacher.runtime.device
-        self.tally, self.plan = Tally.empty(self.engine.columns.size), _Plan()
-        self.population: Population | None = None
-        self.least = np.zeros(self.engine.columns.size) if least is None else least
-        if saved:
-            self.least = saved["least"]
-            teacher.resume(saved["teacher"])
-            self.tally, self.plan = Tally.from_state(saved["tally"], device), _Plan(**saved["next"])
-            self.population = saved["population"] and Population.from_state(saved["population"], device)
+        self.engine, self.runtime, self._start, self._wanted = engine, runtime, start, rel_error
+        self._restored = partial(Teacher.from_state, engine, runtime, horizon, guidance)
+        self.least = np.zeros(engine.columns.size) if least is None else least
+        self.plan = _Schedule()
+        self.population: Ensemble | None = None
+        self._clear()
+
+    def _clear(self) -> None:
+        self.tally, self.hits = Tally.empty(self.engine), np.zeros((REPLICAS, POINTS))
+        self.census: Census | None = None
+
+    def prepare(self) -> bool:
+        if teacher := self._start():
+            self.teacher = teacher
+        return teacher is not None
 
     @property
     def rel_error(self) -> float:
@@ -159,10 +144,19 @@ class Run:
         return {
             "teacher": self.teacher.state(),
             "tally": self.tally.state(),
+            "hits": self.hits,
+            "census": self.census and vars(self.census),
             "least": self.least,
             "next": vars(self.plan),
             "population": self.population and vars(self.population),
         }
+
+    def resume(self, state: State) -> None:
+        device, census = self.runtime.device, state["census"]
+        self.teacher, self.tally = self._restored(state["teacher"]), Tally.from_state(state["tally"])
+        self.hits, self.least, self.plan = state["hits"], state["least"], _Schedule(**state["next"])
+        self.census = census and Census(**{key: one.to(device) for key, one in census.items()})
+        self.population = state["population"] and Ensemble.from_state(state["population"], device)
 
     @torch.no_grad()
     def advance(self) -> Round:
@@ -174,11 +168,11 @@ class Run:
             teacher.teach(self.rel_error, lasting=not plan.stale)
             return Round(plan.rounds, 0.0, {}, last=False)
         self._simulate()
-        if not self.tally.turns or plan.stale:
+        if not self.tally.work or plan.stale:
             return Round(plan.rounds, 0.0, {}, last=False)
         verdict = self.verdict()
         early = verdict.converged and verdict.error <= _CLEARLY * verdict.rel_error
-        due = self.tally.turns >= (min(lessons.span, plan.due) if early else plan.due)
+        due = self.tally.work >= (min(lessons.span, plan.due) if early else plan.due)
         return verdict.round(plan.rounds, last=due and not self._goes_on(verdict))
 
     def _simulate(self) -> None:
@@ -188,7 +182,7 @@ class Run:
         now, rules = self.population or teacher.replicas(REPLICAS, marks), teacher.rules(learning=False)
         cold = (rules.memory if marks else teacher.warm_up) - plan.turns
         plan.due = max(plan.due, math.ceil(teacher.lessons.span))
-        left = plan.due - (0 if plan.stale else self.tally.turns)
+        left = plan.due - (0 if plan.stale else self.tally.work)
         if cold <= 0 and left > plan.copies * teacher.warm_up and now.weights.shape[1] <= _LARGEST // 2:
             now, plan.copies = now.doubled(), 2 * plan.copies
         events = now.weights.numel() * rules.steps
@@ -201,66 +195,56 @@ class Run:
         plan.turns = turns.stop
         if kept:
             if plan.stale:
-                self.tally, plan.stale = Tally.empty(self.engine.columns.size), False
+                self._clear()
+                plan.stale = False
             self._count(harvests, count * plan.copies, count * plan.copies / len(keep))
 
     def _count(self, harvests: list[Harvest], turns: int, factor: float) -> None:
         """Add `turns` to the tally. Each that was kept stands for `factor` of them."""
-        tally, teacher, counters = self.tally, self.teacher, len(self.engine.initial)
-        tally.turns += turns
-        tally.hits = tally.hits + self.plan.copies * np.vstack([harvest.hits for harvest in harvests])
-        tally.totals = tally.totals + self.plan.copies * np.vstack([harvest.totals for harvest in harvests])
+        teacher, hits = self.teacher, self.plan.copies * np.vstack([harvest.hits for harvest in harvests])
+        totals = self.plan.copies * np.vstack([harvest.totals for harvest in harvests])
         if teacher.timed:
-            tally.totals[:, TIME], tally.totals[:, COST] = tally.turns, tally.hits.sum(1)
-        kept = [turn for harvest in harvests for turn in harvest.turns]
-        inputs, weights, times, _ = teacher.poll(kept)
+            totals[:, TIME], totals[:, COST] = turns, hits.sum(1)
+        inputs, weights, times, _ = teacher.poll([turn for harvest in harvests for turn in harvest.turns])
         scale = turns / weights.sum()
         census = teacher.terms.census(inputs, weights * scale, times * scale)
-        tally.census = census + tally.census if tally.census else census
-        samples = [one for harvest in harvests for one in visits(harvest.turns, teacher.timed)]
-        if samples[0].columns.shape[0] > Sample.empty(counters).columns.shape[0]:
-            slopes = factor * np.array([sample_slopes(self.engine, sample) for sample in samples])
-            tally.slopes = slopes if tally.slopes is None else tally.slopes + slopes
-        parts = [(sample, factor) for sample in samples] + ([(tally.sample, 1.0)] if tally.sample else [])
-        tally.sample = Sample.pool(parts, counters, self.runtime.rng)
+        self.hits, self.census = self.hits + hits, census + self.census if self.census else census
+        samples = [(one, factor) for harvest in harvests for one in visits(harvest.turns, teacher.timed)]
+        self.tally.add(self.engine, self.runtime, turns, totals, samples)
 
     def verdict(self) -> Verdict:
         """A term that was seldom or never real has only its bound, which the interval must allow for."""
         teacher, totals = self.teacher, self.tally.totals
-        assert self.tally.census is not None
+        assert self.census is not None
         rates = totals.sum(0) / (totals[:, TIME].sum() or 1.0)
-        bounds, loosest = teacher.accounts(self.tally.census, rates).unknown()
+        bounds, loosest = teacher.accounts(self.census, rates).unknown()
         bounds += teacher.lessons.retired_bounds
         advice, figures = teacher.guidance.advice, Figures.of(self.engine.columns, totals)
         least, required = self.least.copy(), teacher.goals.required
         least[required] = np.maximum(least, teacher.lessons.least)[required]
-        verdict = judge(self.engine, totals, least, self.rel_error, advice, teacher.terms.empty)
+        verdict = judge(Evidence(self.engine, totals, self.rel_error, advice, least, teacher.terms.empty))
         shares = np.where(np.isfinite(bounds), bounds, 0.0)[figures.numerators]
         verdict = verdict.allowing(shares, figures.of_columns(required))
         slight = bounds[teacher.goals.leading].max(initial=0) <= FINEST * self.rel_error
         if loosest is None or slight or verdict.error == math.inf:
             return verdict
-        return verdict.doubting(
-            f"The run has not reached `{teacher.terms.text(loosest)}`, and cannot rule out that it matters, "
-            f"so the estimate may be far too low. {advice}"
-        )
+        return verdict.doubting(unreached(teacher.terms.text(loosest), advice))
 
     def _goes_on(self, verdict: Verdict) -> bool:
         """Plan the work up to the next verdict, and say whether there is any."""
         tally, plan, lessons = self.tally, self.plan, self.teacher.lessons
         growth = verdict.growth()
         if verdict.converged:
-            tally.sufficient = min(tally.sufficient, tally.turns)
-            growth = sensitivity_growth(
-                self.engine, verdict, tally.totals, tally.slopes, tally.turns / tally.sufficient
-            )
-        elif (verdict.error == math.inf or verdict.lacking) and self._hopeless():
+            growth = tally.further_growth(self.engine, verdict)
+        elif (verdict.error == math.inf or verdict.has(Reason.MISSED)) and self._hopeless():
             return False
-        elif verdict.lacking or growth > max(_MOST_GROWTH, _RELEARNING * lessons.turns / tally.turns):
+        elif verdict.has(Reason.MISSED) or growth > max(
+            _MOST_GROWTH, _RELEARNING * lessons.turns / tally.work
+        ):
             plan.lessons, plan.stale = math.ceil(_MORE_LESSONS * lessons.rounds), True
             self.population, plan.turns, plan.copies, plan.due = None, 0, 1, 2 * plan.due
             return True
-        plan.due = math.ceil(tally.turns * (1 + np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH)))
+        plan.due = math.ceil(tally.work * (1 + np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH)))
         return growth > 0
 
     def _hopeless(self) -> bool:
@@ -271,14 +255,10 @@ class Run:
         )
 
     def report(self, settled: Settled | None) -> Estimate:
-        engine, tally, lessons = self.engine, self.tally, self.teacher.lessons
-        drivers = [counter_names(engine)[counter] for counter in lessons.drivers]
-        if tally.sample is None:
-            rough = lessons.totals if lessons.rounds or not settled else settled.totals
-            return unfinished(engine, self.runtime, settled, rough, drivers)
-        verdict, buffer = self.verdict(), tally.sample.buffer(len(engine.initial))
-        warnings = verdict.warnings(self.runtime)
-        result = summarise(engine.columns, verdict.intervals, buffer, verdict.converged, warnings, drivers)
-        if tally.slopes is None:
-            return result
-        return replace(result, sensitivities=sensitivities(engine, tally.totals, tally.slopes))
+        if settled and not self.plan.rounds:
+            return unfinished(self.engine, self.runtime, settled, settled.totals)
+        lessons = self.teacher.lessons
+        if self.tally.sample is None:
+            totals = lessons.totals if lessons.rounds or not settled else settled.totals
+            return unfinished(self.engine, self.runtime, settled, totals, lessons.drivers)
+        return self.tally.report(self.engine, self.runtime, self.verdict(), lessons.drivers)

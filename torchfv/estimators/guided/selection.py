@@ -1,4 +1,4 @@
-"""Says how many copies each particle of a weighted ensemble (Huber and Kim 1996) gets, and draws them.
+"""Says how many copies each particle of a weighted ensemble (Huber and Kim 1996) is due.
 
 Most copies go to bins of the value, and some go by weight alone. The rest explore: they keep particles
 wherever a single counter is far out, and so find causes that no term names.
@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchfv.estimators.guided.value import Look
+from torchfv.particles.population import sums
 
 _WIDTH, _FLATTENING, _BY_WEIGHT = 0.7, 0.4, 0.15
 """Bins span a factor of two in the value. If that were exact they should get particles by weight x value;
@@ -26,7 +26,7 @@ _REACH, _EVEN = 63, 16
 
 
 @dataclass(frozen=True)
-class Cells:
+class Marginals:
     """Cuts up each of some inputs, their distance from typical states, and the directions `across`."""
 
     centre: Tensor
@@ -40,8 +40,8 @@ class Cells:
     """Lighter particles cannot matter, and are not kept."""
 
     @classmethod
-    def around(cls, typical: Tensor, axes: list[int]) -> Cells:
-        """Cells of half a deviation of the `typical` inputs, or of whole numbers."""
+    def around(cls, typical: Tensor, axes: list[int]) -> Marginals:
+        """Marginals of half a deviation of the `typical` inputs, or of whole numbers."""
         whole, spreads = (typical == typical.round()).all(0), typical.std(0)
         spreads = torch.where(whole, spreads.clamp(min=0.3), torch.where(spreads > 0, spreads, 1.0))
         widths = torch.where(whole, (spreads / 2).floor().clamp(min=1), spreads / 2)
@@ -61,31 +61,17 @@ class Cells:
         return shares * scales.gather(2, cells).mean(1)
 
 
-def select(
-    weights: Tensor, look: Look, cells: Cells, exploring: float, size: int, rng: np.random.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Resample each replica systematically, in order of value, to `size` particles.
-
-    Returns the parents, the new weights, and whether each new particle is kept to explore.
-    """
+def due_copies(
+    weights: Tensor, look: Look, cells: Marginals, exploring: float, size: int
+) -> tuple[Tensor, Tensor]:
+    """Each particle's part of the `size` of its replica, and whether that is mostly for it to explore."""
     logs = look.logs.view_as(weights).clamp(_LOWEST, 700)
     bins = ((logs - _LOWEST) / _WIDTH).long()
     masses, shares = sums(bins, weights), _normalised(sums(bins, weights * logs.exp()) ** _FLATTENING)
     guided = weights / masses.gather(1, bins).clamp(min=1e-305) * shares.gather(1, bins)
     guided = guided.lerp_(_normalised(weights), _BY_WEIGHT)
     rare = exploring * cells.evened(guided * (weights > cells.floor), look.inputs)
-    copies, order = _windowed(_normalised(guided + rare) * size), logs.argsort(dim=1, stable=True)
-    marks = torch.from_numpy(np.arange(size) + rng.random((len(weights), 1))).to(weights)
-    ends = copies.gather(1, order).cumsum(1)
-    marks *= ends[:, -1:] / size * (1 - 1e-15)
-    parents = order.gather(1, torch.searchsorted(ends, marks, right=True))
-    first = weights.shape[1] * torch.arange(len(weights), device=weights.device)[:, None]
-    return first + parents, (weights / copies).gather(1, parents), (rare > guided).gather(1, parents)
-
-
-def sums(bins: Tensor, amounts: Tensor, size: int = 0) -> Tensor:
-    """`[replica, bin]`."""
-    return amounts.new_zeros(len(bins), size or int(bins.max()) + 1).scatter_add_(1, bins, amounts)
+    return _windowed(_normalised(guided + rare) * size), rare > guided
 
 
 def _windowed(copies: Tensor) -> Tensor:

@@ -21,23 +21,25 @@ from torch import Tensor
 from torchfv.arrays import Bools, Floats
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
-from torchfv.engine.threads import Threads
+from torchfv.estimators.burn_in import Settled
 from torchfv.estimators.exploration.findings import drivers
 from torchfv.estimators.goals import RAREST, Goals
 from torchfv.estimators.guidance import Guidance
 from torchfv.estimators.guided.accounts import Accounts
 from torchfv.estimators.guided.fit import fit
 from torchfv.estimators.guided.lessons import Lessons
-from torchfv.estimators.guided.particles import Harvest, Population, Rules, Turn, advance
+from torchfv.estimators.guided.particles import Ensemble, Harvest, Rules, Turn, advance
 from torchfv.estimators.guided.planes import place_planes
-from torchfv.estimators.guided.selection import Cells
+from torchfv.estimators.guided.selection import Marginals
 from torchfv.estimators.guided.terms import Census, Terms
 from torchfv.estimators.guided.value import Value, with_score
 from torchfv.estimators.guided.visits import Poll, poll
 from torchfv.estimators.structure import influences
-from torchfv.model.network import Network
 from torchfv.runtime import BudgetSpent, Runtime, State
+from torchfv.threads import Threads
 
+TYPICAL = 2048
+"""Common states, which give the scales of the counters."""
 _TEAMS, _PARTICLES, _PARTICLES_A_HEAD = 2, 1024, 48
 """Learning runs this many replicas, each of at least so many particles. With a quarter of them, which is what
 a replica of the estimate starts with, a poor value often loses the way to the cost."""
@@ -90,15 +92,35 @@ class Teacher:
         self._typical_inputs = inputs = with_score(states, guidance.score)
         self._inputs = inputs[:: math.ceil(len(inputs) / _FEW)]
         self._axes = [*self._counters, *range(len(typical), inputs.shape[1])]
-        self._cells = Cells.around(inputs, self._axes)
-        self.lessons = Lessons.first(
-            engine.columns.size, window, self.timed, isinstance(engine.system, Network)
-        )
+        self._cells = Marginals.around(inputs, self._axes)
+        self.lessons = Lessons.first(engine.columns.size, window, self.timed, engine.model is not None)
+        self.unreached: str | None = None
+        """After a round: a term that matters and has not been real, if there is one."""
         self._start_value()
         starts = states.new_tensor(engine.initial)[None] if self.timed else states
-        self.population = Population.at(
+        self.population = Ensemble.fresh(
             starts[np.arange(_TEAMS * self._size).reshape(_TEAMS, -1) % len(starts)]
         )
+
+    @classmethod
+    def in_steady_state(
+        cls, engine: Engine, runtime: Runtime, settled: Settled, guidance: Guidance
+    ) -> Teacher:
+        """For stationary figures, from chains that have `settled`."""
+        return cls(engine, runtime, settled.deal(1, TYPICAL, runtime.rng)[0], settled.steps, None, guidance)
+
+    @classmethod
+    def from_state(
+        cls, engine: Engine, runtime: Runtime, horizon: float | None, guidance: Guidance, state: State
+    ) -> Teacher:
+        """The inverse of `state`."""
+        teacher = cls(engine, runtime, state["typical"], state["window"], horizon, guidance)
+        teacher.lessons = Lessons(**copy.deepcopy(state["lessons"]))
+        if teacher.lessons.retired:
+            teacher._start_value()
+        teacher.value.load_state_dict(state["value"])
+        teacher.population = Ensemble.from_state(state["population"], runtime.device)
+        return teacher
 
     def _start_value(self) -> None:
         """Give a head to each term that is not retired."""
@@ -146,6 +168,10 @@ class Teacher:
         accounts, depths = self.accounts(census, lessons.totals), value.depths(self._inputs)
         terms.sharpen(census, accounts.open(rel_error, wary=True))
         awaited = accounts.open(rel_error, wary=lessons.seen < _WARY_ROUNDS)
+        missing = np.flatnonzero((awaited & ~terms.circuit.reached)[: terms.named].cpu().numpy())
+        self.unreached = (
+            terms.text(terms.terms[terms.heads[:, missing[0]].argmax()]) if len(missing) else None
+        )
         learned = bool(terms.circuit.reached[awaited].all()) and planes == value.used
         learned &= not self.timed or lessons.turns >= self.warm_up
         lessons.close_round(learned, self.goals.leading)
@@ -167,20 +193,20 @@ class Teacher:
         return harvests
 
     def run(
-        self, parts: Sequence[Population], rules: Rules, turns: range, keep: range
-    ) -> tuple[Population, list[Harvest]]:
+        self, parts: Sequence[Ensemble], rules: Rules, turns: range, keep: range
+    ) -> tuple[Ensemble, list[Harvest]]:
         """Advance the `parts` on all ranks and cores. Raises `BudgetSpent` if the time runs out."""
         engine, runtime, value = self.engine, self.runtime, self.value
 
         @torch.inference_mode()
-        def work(batch: Sequence[tuple[Population, int]]) -> list[tuple[Population, Harvest]]:
+        def work(batch: Sequence[tuple[Ensemble, int]]) -> list[tuple[Ensemble, Harvest]]:
             return [advance(engine, runtime, value, rules, part, turns, seed, keep) for part, seed in batch]
 
         items = list(zip(parts, runtime.seeds(len(parts)), strict=True))
         found = runtime.share(lambda mine: engine.spread(work, mine), items)
         if runtime.seconds_left <= 0:
             raise BudgetSpent
-        return Population.join([part for part, _ in found], 0), [harvest for _, harvest in found]
+        return Ensemble.join([part for part, _ in found], 0), [harvest for _, harvest in found]
 
     def rules(self, learning: bool) -> Rules:
         """How particles are to move, for `learning` or for an estimate. This sets the value's prices too."""
@@ -208,12 +234,12 @@ class Teacher:
         mixing = self.window / self.lessons.pace * (1.2 if self.timed else 1 / 8)
         return math.ceil(_WAYS * self.lessons.span + mixing)
 
-    def replicas(self, count: int, marks: int) -> Population:
+    def replicas(self, count: int, marks: int) -> Ensemble:
         """So many independent draws of a quarter of a team from the population, with room for `marks`."""
         drawn = self._drawn(count, self._size // 4)
         return replace(drawn, marks=drawn.weights.new_zeros(*drawn.weights.shape, 2, marks))
 
-    def _drawn(self, count: int, size: int) -> Population:
+    def _drawn(self, count: int, size: int) -> Ensemble:
         teams, own = self.population.weights.shape
         rows = np.array([self.runtime.rng.permutation(teams * own)[:size] for _ in range(count)])
         taken = self.population.take(torch.from_numpy(rows).to(self.runtime.device))
@@ -227,7 +253,7 @@ class Teacher:
         """States for a census."""
         return poll(turns, self.timed or self.terms.restarts, self.terms.network, self.runtime.rng)
 
-    def most_kept(self, population: Population) -> int:
+    def most_kept(self, population: Ensemble) -> int:
         """How many of its turns may be kept."""
         numbers = 3 * len(self.typical) + len(self.value.prices) + 10
         return max(_MOST_NUMBERS // (population.weights.numel() * numbers), 2)
@@ -240,14 +266,6 @@ class Teacher:
             "population": vars(self.population),
             "lessons": vars(self.lessons),
         }
-
-    def resume(self, state: State) -> None:
-        """Go on from `state`, whose `typical` and `window` this teacher was made with."""
-        self.lessons = Lessons(**copy.deepcopy(state["lessons"]))
-        if self.lessons.retired:
-            self._start_value()
-        self.value.load_state_dict(state["value"])
-        self.population = Population.from_state(state["population"], self.runtime.device)
 
     def _measure(self, harvests: Sequence[Harvest], kept: Sequence[Turn], turns: int) -> None:
         lessons, totals = self.lessons, np.vstack([harvest.totals for harvest in harvests]).sum(0)

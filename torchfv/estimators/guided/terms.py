@@ -16,13 +16,12 @@ from torchfv.engine.interface import Engine
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.guided.circuit import LOWEST, Circuit, holds
 from torchfv.estimators.structure import RESTART, upstream
-from torchfv.model import expression as ex
-from torchfv.model.logic import with_gates
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.logic import with_gates
+from torchfv.model.expressions.printer import text_of
+from torchfv.model.expressions.terms import Term, gate_of, terms_of
+from torchfv.model.expressions.trees import Evaluator, members, substitute, without_parameters
 from torchfv.model.model import Model
-from torchfv.model.network import Network
-from torchfv.model.printer import text_of
-from torchfv.model.terms import Term, gate_of, terms_of
-from torchfv.model.trees import Evaluator, members, substitute, without_parameters
 from torchfv.policies.accept_all import AcceptAll
 
 MOST_HEADS = 48
@@ -91,7 +90,7 @@ class Terms:
     """
 
     def __init__(self, engine: Engine, typical: Tensor, retired: Collection[int] = ()) -> None:
-        model = engine.system.model if isinstance(engine.system, Network) else None
+        model = engine.model
         states = typical[:, : len(engine.initial)].T.cpu().numpy()
         goals, unnamed, self.empty = _rare_terms(engine, model, states) if model else ({}, True, [])
         self.numbers = np.setdiff1d(np.arange(len(goals)), list(retired))

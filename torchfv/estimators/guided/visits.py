@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,11 +10,9 @@ import torch
 from torch import Tensor
 
 from torchfv.estimators.guided.particles import Turn
-from torchfv.estimators.sample import Sample
+from torchfv.particles.sample import Sample
 from torchfv.resampling import thin
 
-_LEVEL = math.log(8)
-"""A level spans this factor in the value, about as a rung of the ladder does."""
 _CENSUS = 2**12
 """Particles in a census. Each of 48 heads then has some seven that are real."""
 
@@ -37,8 +34,7 @@ def visits(turns: Sequence[Turn], timed: bool) -> list[Sample]:
         weights, states = before.weights.flatten(), (moved.states if timed else moved.visits).clone()
         states[:, before.states.shape[2] :] += before.marks[:, :, 0].flatten(0, 1)
         times, counts = (moved.values, moved.values) if timed else (moved.times, moved.counts)
-        levels = (turn.starts.logs / _LEVEL).floor().clamp(min=0)
-        rows = torch.cat([torch.stack([weights * times, weights * counts, levels], 1), states], 1)
+        rows = torch.cat([torch.stack([weights * times, weights * counts], 1), states], 1)
         columns.append(rows.unflatten(0, before.weights.shape))
     return [Sample(own[own[:, 1] > 0].T.cpu().numpy()) for own in torch.cat(columns, 1)]
 

@@ -1,4 +1,13 @@
-"""The ladder: particle systems on nested absorption sets, at a cost that grows like log(1 / p)^2."""
+"""The ladder: particle systems on nested absorption sets, at a cost that grows like log(1 / p)^2.
+
+Levels l_1 < l_2 < ... of a score cut the states into rungs. Plain chains give the flow f_1 up through l_1.
+Particles start where that flow arrives, and run until they fall back below l_1. They add what accrues below
+l_2 to the totals, and their crossings of l_2 give the flow f_2, and so on:
+
+    totals = those of the chains + sum over rungs k of f_k x (mean of what an excursion accrues on rung k)
+
+`levels` places the rungs, `climb` runs them once, `balance` shares the events among them, and `run` repeats.
+"""
 
 from __future__ import annotations
 
@@ -49,6 +58,10 @@ class Ladder:
     def fallback(self) -> Guided:
         """The estimator for large systems, with the same options. Making it checks them."""
         return Guided(self.score, self.value, self.max_burn_in)
+
+    def guidance(self, engine: Engine, runtime: Runtime) -> Guidance:
+        """What guides its paths to a horizon."""
+        return self.fallback.guidance(engine, runtime)
 
     # The machinery is imported on use, so that bad options are refused without waiting for torch.
 

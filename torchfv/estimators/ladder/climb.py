@@ -13,7 +13,7 @@ from torchfv.engine.columns import TIME
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Particles, Trace
 from torchfv.estimators.ladder.plan import Effort, Plan
-from torchfv.estimators.sample import Sample
+from torchfv.particles.sample import Sample
 from torchfv.runtime import BudgetSpent, Runtime
 
 
@@ -58,7 +58,7 @@ class _Ascent:
         self.seeds: list[int] = np.random.default_rng(seed).integers(2**63, size=rungs).tolist()
         self.by_rung, self.flows, self.events = np.zeros((rungs, columns)), np.zeros(rungs), np.zeros(rungs)
         self.stages: list[_Stage] = []
-        self.kept: list[Floats] = []
+        self.kept: list[Sample] = []
         self.ends: list[Particles] = []
 
     def take(self, trace: Trace, ceiling: float) -> None:
@@ -72,7 +72,7 @@ class _Ascent:
             starts.weights.sum(),
             trace.events,
         )
-        self.kept.append(Sample.pick(trace, level, self.keep, self.seeds[level]))
+        self.kept.append(trace.sample(self.keep, self.seeds[level]))
         self.ends.append(trace.ends)
 
     def finish(self, steps: int) -> Climb:
@@ -82,7 +82,7 @@ class _Ascent:
             flows=np.r_[1.0, self.flows[1:] / steps],
             events=self.events,
             chains=self.ends[0].states,
-            sample=Sample(np.concatenate(self.kept, axis=1)).per_unit_time(self.by_rung[:, TIME].sum()),
+            sample=Sample.join(self.kept).per_unit_time(self.by_rung[:, TIME].sum()),
             shares=self._shares(),
             unfinished=any(len(ends) for ends in self.ends[1:]),
         )

@@ -17,7 +17,6 @@ from torchfv.estimators.exploration import Findings
 from torchfv.estimators.goals import RAREST, Goals
 from torchfv.estimators.ladder.climb import next_starts
 from torchfv.estimators.ladder.plan import Effort, Plan, Rung
-from torchfv.model.network import Network
 from torchfv.resampling import resample
 from torchfv.runtime import Runtime
 
@@ -128,7 +127,7 @@ def _try_rung(
     above = (
         starts.weights[starts.scores >= rung.ceiling].sum() / starts.weights.sum() * (rung.floor > -math.inf)
     )
-    while not isinstance(engine.system, Network) and len(trace.exits) < _FEWEST_EXITS:
+    while engine.model is None and len(trace.exits) < _FEWEST_EXITS:
         enough = above * trace.events / rung.length >= _FEWEST_EXITS
         if enough or rung.boost >= _MOST_BOOST or rung.ceiling > summit or runtime.exhausted:
             break

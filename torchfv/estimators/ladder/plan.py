@@ -10,7 +10,7 @@ import numpy as np
 
 from torchfv.arrays import Floats
 from torchfv.engine.interface import Engine
-from torchfv.engine.score import LoadFunction, Score, Table
+from torchfv.engine.score import LoadFunction, Score
 from torchfv.engine.walk import Band, Particles, Walk
 from torchfv.runtime import State
 
@@ -52,30 +52,12 @@ class Plan:
         return Band(score, rung.floor, rung.ceiling, rung.edge, prices)
 
     def state(self) -> State:
-        return {"score": self.score and score_state(self.score), "rungs": np.array(self.rungs)}
+        return {"score": self.score and self.score.state(), "rungs": np.array(self.rungs)}
 
     @classmethod
     def from_state(cls, state: State, function: LoadFunction | None) -> Plan:
-        score = state["score"] and score_from(state["score"], function)
+        score = state["score"] and Score.from_state(state["score"], function)
         return cls(score, tuple(Rung(*row) for row in state["rungs"].tolist()))
-
-
-def score_state(score: Score) -> State:
-    """A score as plain data, less any function of the user's."""
-    load = None if callable(score.load) else score.load
-    return {
-        "load": load,
-        "landmarks": score.landmarks,
-        "tables": [vars(table) for table in score.tables],
-    }
-
-
-def score_from(state: State, function: LoadFunction | None) -> Score:
-    """The inverse of `score_state`, given that function."""
-    load = function if state["load"] is None else state["load"]
-    assert load is not None
-    tables = tuple(Table(**table) for table in state["tables"])
-    return Score(load, tables, state["landmarks"])
 
 
 @dataclass(frozen=True)

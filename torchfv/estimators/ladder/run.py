@@ -3,37 +3,32 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from torchfv.arrays import Floats
-from torchfv.engine.blas import one_blas_thread
+from torchfv.engine.columns import TIME
 from torchfv.engine.interface import Engine
 from torchfv.engine.walk import Particles, Walk
-from torchfv.estimators.burn_in import Settled, settle, walk_plainly
-from torchfv.estimators.exploration import explore, solve
-from torchfv.estimators.figures import summarise
+from torchfv.estimators.burn_in import Settled, walk_plainly
 from torchfv.estimators.goals import Goals
-from torchfv.estimators.guidance import Guidance
+from torchfv.estimators.guidance import PLAIN_ADVICE, Guidance
+from torchfv.estimators.guided import run as guided
 from torchfv.estimators.ladder.balance import balanced
 from torchfv.estimators.ladder.climb import climb
+from torchfv.estimators.ladder.lineage import Lineage
 from torchfv.estimators.ladder.pilot import Pilot
 from torchfv.estimators.ladder.plan import Effort, Plan
-from torchfv.estimators.ladder.tally import Tally
-from torchfv.estimators.rounds import Round, run_rounds
-from torchfv.estimators.sensitivity import sensitivities, sensitivity_growth
-from torchfv.estimators.structure import counter_names
-from torchfv.estimators.unfinished import trapped, unfinished
-from torchfv.estimators.verdict import Verdict, judge, unexplored_doubt
+from torchfv.estimators.preparation import prepare
+from torchfv.estimators.report import unfinished
+from torchfv.estimators.rounds import REPLICAS, Method, Round, run_rounds
+from torchfv.estimators.tally import Tally
+from torchfv.estimators.verdict import Doubt, Evidence, Reason, Verdict, judge, unreached
 from torchfv.results import Estimate
-from torchfv.runtime import BudgetSpent, Runtime, State
+from torchfv.runtime import Runtime, State
+from torchfv.threads import one_thread
 
-_NAME = "estimate"
-_REPLICAS = 16
-"""Student's interval is then within 9% of the normal one. More would each be smaller, and so more skewed and
-less evenly spread."""
 _LEAST_GROWTH, _MOST_GROWTH = 0.5, 8.0
 """A ladder's small round is less even than those before it, and could widen the interval. Nor does the spread
 of a small one say how many events a far larger one needs."""
@@ -55,7 +50,7 @@ _PATIENCE = 8
 """A factor on the backend's. A single excursion that is given up spoils the estimate."""
 
 
-@one_blas_thread()
+@one_thread()
 def estimate(
     engine: Engine, runtime: Runtime, rel_error: float, guidance: Guidance | None, max_burn_in: int | None
 ) -> Estimate:
@@ -63,23 +58,17 @@ def estimate(
 
     If the scout cannot solve the system, or the ladder falls short of its figure, a learned value takes over.
     """
-    run, saved = _Run(engine, runtime, rel_error, guidance, max_burn_in), runtime.restore(_NAME)
-    if not saved:
-        runtime.observer.progress(_NAME, 0, 0.0, {})
-        run.start()
-    elif "plan" in saved:
-        run.resume(saved)
-    if run.now.upcoming:
-        run_rounds(run, runtime, _NAME)
-    if guidance and (run.unsolved or (saved and "teacher" in saved)):
-        from torchfv.estimators.guided import run as guided
-
-        return guided.estimate(engine, runtime, rel_error, guidance, max_burn_in, run.settled, run.now.least)
-    return run.report()
+    run = _LadderRun(engine, runtime, rel_error, guidance, max_burn_in)
+    if not guided.is_saved(runtime):
+        run_rounds(run, runtime)
+        if not run.unsolved:
+            return run.report()
+    assert guidance is not None
+    return guided.estimate(engine, runtime, rel_error, guidance, max_burn_in, run.settled, run.now.least)
 
 
 @dataclass
-class _Progress:
+class _LadderProgress:
     """The plain data that a resumed run needs."""
 
     rough: Floats
@@ -94,14 +83,12 @@ class _Progress:
     """The events below which a round would be too skewed."""
     upcoming: float = 0.0
     """The events of the next round."""
-    sufficient: float = math.inf
-    """The events with which the required figures had converged."""
     rounds: int = 0
     empty: list[int] = field(default_factory=list)
-    unexplored: int | None = None
+    unreached: str | None = None
 
 
-class _Run:
+class _LadderRun(Method):
     def __init__(
         self,
         engine: Engine,
@@ -112,67 +99,63 @@ class _Run:
     ) -> None:
         self.engine, self.runtime, self.rel_error = engine, runtime, rel_error
         self.guidance, self.max_burn_in = guidance, max_burn_in
-        self.plan, self.now = Plan(), _Progress(*np.zeros((2, engine.columns.size)))
-        self.tally = Tally(np.zeros((_REPLICAS, engine.columns.size)))
+        self.plan, self.now = Plan(), _LadderProgress(*np.zeros((2, engine.columns.size)))
+        self.tally, self.lineage = Tally.empty(engine), Lineage()
         self.settled: Settled | None = None
         self.unsolved = False
 
-    def start(self) -> None:
-        """Do all that comes before the first round, if there is to be one."""
-        self.settled = settle(self.engine, self.runtime, self.max_burn_in)
-        self.now.rough = self.settled.totals
-        with suppress(BudgetSpent):
-            if not self.settled.warning:
-                self._prepare(self.settled)
-            elif self.guidance and not self.settled.drifts and not self.runtime.exhausted:
-                self.now.rough = explore(self.engine, self.runtime, self.settled.chains).rough(self.now.rough)
-
-    def _prepare(self, settled: Settled) -> None:
-        engine, runtime, now, guidance = self.engine, self.runtime, self.now, self.guidance
-        if guidance and guidance.explores:
-            findings = solve(engine, runtime, settled.chains)
-        else:
-            findings = explore(engine, runtime, settled.chains, guidance.function if guidance else None)
-        if findings is None:
-            self.unsolved = True
-            return
-        now.rough, now.drivers = findings.rough(now.rough), findings.drivers
-        if findings.trap is not None:
-            self.settled = trapped(engine, settled, findings.trap)
-            return
-        pilot = Pilot(engine, runtime, settled, findings)
-        self.plan, now.smallest = pilot.plan(guidance, self.rel_error) if guidance else pilot.plain()
-        now.empty = findings.empty(pilot.goals.required)
-        each = int(np.clip(runtime.events_left / (8 * _REPLICAS), 1, engine.chains))
-        now.chains, now.window = settled.deal(_REPLICAS, each, runtime.rng), settled.steps
-        now.least, now.scarcest, now.unexplored = findings.least, findings.scarcest, findings.unexplored
+    def prepare(self) -> bool:
+        engine, runtime, now = self.engine, self.runtime, self.now
+        outset = prepare(engine, runtime, self.guidance, self.max_burn_in)
+        self.settled, findings, now.rough, now.drivers = (
+            outset.settled,
+            outset.findings,
+            outset.totals,
+            outset.drivers,
+        )
+        if not (outset.ready and findings):
+            self.unsolved = outset.ready
+            return False
+        pilot = Pilot(engine, runtime, outset.settled, findings)
+        self.plan, now.smallest = pilot.plan(self.guidance) if self.guidance else pilot.plain()
+        each = int(np.clip(runtime.events_left / (8 * REPLICAS), 1, engine.chains))
+        now.chains, now.window = outset.settled.deal(REPLICAS, each, runtime.rng), outset.settled.steps
+        now.least, now.scarcest, now.empty, now.unreached = (
+            findings.least,
+            findings.scarcest,
+            findings.empty,
+            findings.unreached,
+        )
         now.prices, now.upcoming = pilot.prices, now.smallest
+        return True
 
     def state(self) -> State:
-        return {"plan": self.plan.state(), "tally": self.tally.state(), "progress": vars(self.now)}
+        parts = {"plan": self.plan.state(), "tally": self.tally.state()}
+        return parts | {"lineage": vars(self.lineage), "progress": vars(self.now)}
 
     def resume(self, state: State) -> None:
         self.plan = Plan.from_state(state["plan"], self.guidance.function if self.guidance else None)
-        self.tally, self.now = Tally.from_state(state["tally"]), _Progress(**state["progress"])
+        self.tally, self.lineage = Tally.from_state(state["tally"]), Lineage(**state["lineage"])
+        self.now = _LadderProgress(**state["progress"])
 
     def advance(self) -> Round:
         now = self.now
         self._climb()
         now.rounds += 1
         verdict = self._judge()
-        if verdict.lacking and verdict.error < math.inf and self._may_hand_over(verdict):
+        if verdict.has(Reason.MISSED) and verdict.error < math.inf and self._may_hand_over(verdict):
             self.unsolved = True
             return verdict.round(now.rounds, last=True)
         growth = self._growth(verdict)
-        most = max(_ROUND_EVENTS[self.engine.fast] / (_REPLICAS * self.plan.size), _ROUND_SPAN * now.smallest)
+        most = max(_ROUND_EVENTS[self.engine.fast] / (REPLICAS * self.plan.size), _ROUND_SPAN * now.smallest)
         if self.tally.slopes is not None:  # The sample of a round is bounded, so only more rounds add to it.
             most = min(most, 8.0 * _MARKED_VISITS)
-        now.upcoming = max(min(min(growth, _MOST_GROWTH) * self.tally.events, most), now.smallest)
+        now.upcoming = max(min(min(growth, _MOST_GROWTH) * self.tally.work, most), now.smallest)
         return verdict.round(now.rounds, last=not growth)
 
     def _may_hand_over(self, verdict: Verdict) -> bool:
         """Only once the shortfall cannot be put down to a first, small round."""
-        settled = verdict.error <= self.rel_error or self.tally.events > _MOST_GROWTH * self.now.smallest
+        settled = verdict.error <= self.rel_error or self.tally.work > _MOST_GROWTH * self.now.smallest
         explores = self.guidance is not None and self.guidance.explores
         return settled and explores and not self.runtime.exhausted
 
@@ -185,16 +168,14 @@ class _Run:
 
     def _plain_growth(self, verdict: Verdict) -> float:
         """The same if the variance falls only as fast as the events grow."""
-        now, events = self.now, self.tally.events
-        if self.tally.unfinished:
+        now, events = self.now, self.tally.work
+        if self.lineage.unfinished:
             return 0.0
         if verdict.converged:
-            now.sufficient = min(now.sufficient, events)
-            room = _SECONDARY_EFFORT * now.sufficient / events - 1
-            growth = min(verdict.growth(secondary=True), room) if room > _LEAST_GROWTH / 2 else 0.0
-            spent = events / now.sufficient
+            further = self.tally.further_growth(self.engine, verdict)
+            room = _SECONDARY_EFFORT * self.tally.sufficient / events - 1
             return max(
-                growth, sensitivity_growth(self.engine, verdict, self.tally.totals, self.tally.slopes, spent)
+                further, min(verdict.growth(secondary=True), room) if room > _LEAST_GROWTH / 2 else 0.0
             )
         # What cannot be reached, or what a precise run still lacks, will not turn up.
         unseen = [
@@ -202,13 +183,15 @@ class _Run:
         ]
         futile = set(unseen) <= set(now.empty) or (self.guidance is not None and self.runtime.endless)
         hopeless = (
-            verdict.error <= self.rel_error / 2 if verdict.lacking else verdict.error == math.inf and futile
+            verdict.error <= self.rel_error / 2
+            if verdict.has(Reason.MISSED)
+            else verdict.error == math.inf and futile
         )
         return 0.0 if hopeless and events > _MOST_GROWTH * now.smallest else verdict.growth()
 
     def _climb(self) -> None:
         engine, runtime, now = self.engine, self.runtime, self.now
-        events = min(now.upcoming, max(runtime.events_left, 1) / (_REPLICAS * self.plan.size))
+        events = min(now.upcoming, max(runtime.events_left, 1) / (REPLICAS * self.plan.size))
         effort = replace(Effort.on(engine, events), patience=_PATIENCE * max(engine.patience, now.window))
         replicas = [Particles.at(chains) for chains in now.chains]
         keep = int(np.clip(2048 // len(self.plan.rungs), 8, 512))
@@ -220,41 +203,41 @@ class _Run:
             effort, keep = replace(effort, least_samples=visits), max(visits // 8, 1024)
         climbs = climb(engine, runtime, self.plan, effort, replicas, now.prices, keep)
         now.chains = np.array([one.chains[:, : now.chains.shape[2]] for one in climbs])
-        self.tally.add(climbs, events, now.prices, runtime.rng)
-        if marks:
-            self.tally.add_slopes(engine, climbs, events)
+        totals = events * np.array([one.totals for one in climbs])
+        self.tally.add(
+            engine, runtime, events, totals, [(one.sample, events * one.totals[TIME]) for one in climbs]
+        )
+        self.lineage.add(climbs, np.abs(totals) @ now.prices)
         if len(self.plan.rungs) > 1:
-            self.plan = balanced(self.plan, effort, climbs, Goals.of(engine), events / self.tally.events)[0]
+            self.plan = balanced(self.plan, effort, climbs, Goals.of(engine), events / self.tally.work)[0]
 
     def _marked(self, marks: int, copies: int) -> list[Particles]:
         """So many `copies` of each chain, whose marks look back a whole window."""
-        pairs = zip(np.tile(self.now.chains, copies), self.runtime.seeds(_REPLICAS), strict=True)
+        pairs = zip(np.tile(self.now.chains, copies), self.runtime.seeds(REPLICAS), strict=True)
         walks = [Walk(Particles.at(chains, marks), seed, self.now.window) for chains, seed in pairs]
         return [trace.ends for trace in walk_plainly(self.engine, self.runtime, walks)]
 
+    @property
+    def _advice(self) -> str:
+        return self.guidance.advice if self.guidance else PLAIN_ADVICE
+
     def _judge(self) -> Verdict:
-        advice = self.guidance.advice if self.guidance else "Use estimator=ladder, or raise the budget."
+        now, advice = self.now, self._advice
         verdict = judge(
-            self.engine, self.tally.totals, self.now.least, self.rel_error, advice, self.now.empty
+            Evidence(self.engine, self.tally.totals, self.rel_error, advice, now.least, now.empty)
         )
         if len(self.plan.rungs) > 1:
-            return verdict.doubting(self.tally.doubt(verdict.error, advice))
-        if verdict.doubts or _REPLICAS * self.tally.events * self.now.scarcest >= _FEWEST_VISITS:
+            return verdict.doubting(self.lineage.doubts(verdict.error, advice))
+        if verdict.doubts or REPLICAS * self.tally.work * now.scarcest >= _FEWEST_VISITS:
             return verdict
-        return verdict.doubting(
-            f"Exploration found cost in states of probability about {self.now.scarcest:.0e}, which plain "
+        seldom = (
+            f"Exploration found cost in states of probability about {now.scarcest:.0e}, which plain "
             f"chains have seldom or never seen. {advice}"
         )
+        return verdict.doubting([Doubt(Reason.SKEWED, seldom)])
 
     def report(self) -> Estimate:
-        engine, counters = self.engine, len(self.engine.initial)
-        drivers = [counter_names(engine)[counter] for counter in self.now.drivers]
         if self.tally.sample is None:
-            return unfinished(engine, self.runtime, self.settled, self.now.rough, drivers)
-        verdict = self._judge().doubting(unexplored_doubt(engine, self.now.unexplored))
-        buffer = self.tally.sample.buffer(counters)
-        warnings = verdict.warnings(self.runtime)
-        result = summarise(engine.columns, verdict.intervals, buffer, verdict.converged, warnings, drivers)
-        if self.tally.slopes is None or verdict.lacking:
-            return result
-        return replace(result, sensitivities=sensitivities(engine, self.tally.totals, self.tally.slopes))
+            return unfinished(self.engine, self.runtime, self.settled, self.now.rough, self.now.drivers)
+        verdict = self._judge().doubting(unreached(self.now.unreached, self._advice))
+        return self.tally.report(self.engine, self.runtime, verdict, self.now.drivers)

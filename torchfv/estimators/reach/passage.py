@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,17 @@ import torch
 from torch import Tensor, nn
 
 from torchfv.arrays import Bools
-from torchfv.buffer import ParticleBuffer
-from torchfv.engine.columns import COST
 from torchfv.engine.interface import Step
 from torchfv.errors import InputError
 from torchfv.estimators.shares import condition_shares
 from torchfv.estimators.structure import RESTART
-from torchfv.model import expression as ex
+from torchfv.model.expressions import expression as ex
+from torchfv.model.expressions.trees import Evaluator
 from torchfv.model.network import Network
 from torchfv.model.parts import Event, Target, Transition
 from torchfv.model.search import closed_classes, explore
 from torchfv.model.simulator import checked_step, initial_states, noise_size
-from torchfv.model.trees import Evaluator
+from torchfv.particles.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
 
 _SEARCHED_STATES, _SEARCHED_CELLS = 20_000, 2_000_000
@@ -40,11 +40,14 @@ def passages(system: Any, policy: nn.Module) -> dict[str, Passage]:
             )
         return {target.name: NetworkPassage(system, policy, target) for target in system.model.targets}
     if not callable(getattr(system, "targets", None)):
-        return {"cost": SimulatorPassage(system, None)}
+        return {"cost": SimulatorPassage(system, "cost", None)}
     found = system.targets(initial_states(system, 1))
     if not (isinstance(found, dict) and found and all(np.shape(held) == (1,) for held in found.values())):
         raise InputError("simulator.targets: must return a dict from names to tensors of shape [batch]")
-    return {str(name): SimulatorPassage(system, lambda x, k=name: system.targets(x)[k]) for name in found}
+    return {
+        str(name): SimulatorPassage(system, str(name), lambda x, k=name: system.targets(x)[k])
+        for name in found
+    }
 
 
 class NetworkPassage:
@@ -56,7 +59,7 @@ class NetworkPassage:
 
     def __init__(self, network: Network, policy: nn.Module, target: Target) -> None:
         self._model, self._policy, self._condition = network.model, policy, target.condition
-        self._holds = Evaluator([target.condition])
+        self._name, self._holds = target.name, Evaluator([target.condition])
         start = self._model.initial[:, None]
         self.met_at_start = bool(self._holds(start).item())
         self._rush = _RUSH * (float(self._model.rates(start, np.array(1.0)).sum()) or 1.0)
@@ -84,7 +87,9 @@ class NetworkPassage:
         if not len(model.choices):  # Nothing names the events, and one flow is quicker to tally than many.
             merged = tuple(replace(one, event=0) for one in transitions)
             restarted = replace(restarted, events=(Event("any"),), transitions=merged)
-        return Network.from_reader(lambda _: restarted)
+        network = Network.from_reader(lambda _: restarted)
+        network.cost_name = f"target {self._name!r}"
+        return network
 
     def watched(self) -> Network:
         """A system that has a cost once it is in the target."""
@@ -92,7 +97,7 @@ class NetworkPassage:
 
     def hits(self, step: Step) -> Bools:
         """`[particle]`: whether `step` of the restarted network has entered the target."""
-        return self._holds(step.states)[0] > 0
+        return self._holds(step.states.numpy().T)[0] > 0
 
     def shares(self, buffer: ParticleBuffer) -> dict[str, float]:
         """The largest terms of the target, among the states of `buffer` that are in it."""
@@ -123,21 +128,21 @@ class NetworkPassage:
 class SimulatorPassage:
     """The way of a simulator to the states where `holds`, or without that to its first costly step."""
 
-    def __init__(self, simulator: Any, holds: Callable[..., Tensor] | None) -> None:
-        self._simulator, self._holds = simulator, holds
+    def __init__(self, simulator: Any, name: str, holds: Callable[..., Tensor] | None) -> None:
+        self._restarted = partial(_Restarted, simulator, name, holds)
         self.met_at_start = bool(holds and holds(initial_states(simulator, 1)).item())
 
     def restarted(self, rate: float) -> Any:
         """The simulator that restarts from the target at a cost of 1, and from elsewhere at `rate`."""
-        return _Restarted(self._simulator, self._holds, rate)
+        return self._restarted(rate)
 
     def watched(self) -> Any:
         """A system that has a cost as it meets the target, and shows the state that it has come to."""
-        return _Restarted(self._simulator, self._holds, None)
+        return self._restarted(None)
 
     def hits(self, step: Step) -> Bools:
         """`[particle]`: whether `step` of the restarted simulator has met the target."""
-        return step.totals[COST] > 0
+        return step.costs.numpy() > 0
 
     def shares(self, buffer: ParticleBuffer) -> dict[str, float]:
         """A simulator has no terms."""
@@ -157,13 +162,16 @@ class _Restarted:
     Without a `rate` it never restarts.
     """
 
-    def __init__(self, simulator: Any, holds: Callable[..., Tensor] | None, rate: float | None) -> None:
+    def __init__(
+        self, simulator: Any, name: str, holds: Callable[..., Tensor] | None, rate: float | None
+    ) -> None:
         self._simulator, self._holds, self._rate = simulator, holds, rate
+        self.cost_name = f"target {name!r}"
         self._start, self._normals = initial_states(simulator, 1), noise_size(simulator)
         self.noise_size = self._normals + bool(rate) if self._normals else None
-        for name in ("num_actions", "initial_state", "observe", "score"):
-            if hasattr(simulator, name):
-                setattr(self, name, getattr(simulator, name))
+        for member in ("num_actions", "initial_state", "observe", "score"):
+            if hasattr(simulator, member):
+                setattr(self, member, getattr(simulator, member))
 
     def step(self, states: Tensor, actions: Tensor, source: torch.Generator | Tensor) -> tuple[Tensor, ...]:
         start, holds = self._start.to(states), self._holds

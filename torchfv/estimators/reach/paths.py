@@ -8,21 +8,20 @@ from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchfv.arrays import Floats, Ints
-from torchfv.buffer import ParticleBuffer
 from torchfv.engine.columns import COST, TIME
 from torchfv.engine.interface import Engine
+from torchfv.estimators.guidance import PLAIN_ADVICE
 from torchfv.estimators.guided.particles import POINTS
 from torchfv.estimators.reach.passage import Passage
-from torchfv.estimators.rounds import Round
-from torchfv.estimators.sample import Sample
-from torchfv.estimators.verdict import Verdict, judge
-from torchfv.model.network import Network
+from torchfv.estimators.rounds import REPLICAS, Method, Round
+from torchfv.estimators.verdict import Evidence, Verdict, judge
+from torchfv.particles.buffer import ParticleBuffer
+from torchfv.particles.sample import Sample
 from torchfv.runtime import BudgetSpent, Runtime, State
 
-_REPLICAS = 32
-"""Enough for Student's interval to be within 4% of the normal one. They share a batch, so cost nothing."""
 _FIRST_PATHS, _BATCH = 4096, 2**14
 """Fewer paths would make a step no quicker, and more at once would leave the cache."""
 _MOST_GROWTH, _ROUND_EVENTS = 8.0, 5e7
@@ -45,7 +44,7 @@ class _Moment(NamedTuple):
     arrivals: Floats
 
 
-class Probe(NamedTuple):
+class Glance(NamedTuple):
     """What a first few paths have shown."""
 
     clocks: Floats
@@ -67,7 +66,7 @@ class Paths:
     runtime: Runtime
     span: float
 
-    def probe(self, paths: int, steps: int) -> Probe:
+    def probe(self, paths: int, steps: int) -> Glance:
         """Follow `paths` for up to `steps` steps."""
         hits, seen, rng = [], [self.engine.initial[:, None].repeat(2, 1)], self.runtime.rng
         means, clocks = [], []
@@ -89,17 +88,17 @@ class Paths:
             # If nearly all paths have ended, the rest will too, and the horizon costs no more than they do.
             running = len(moment.clocks) > paths / 20
             settled = float(np.quantile(moment.clocks, 0.25)) if running else 0.0, len(hits)
-        return Probe(moment.clocks, np.concatenate(hits), states, len(hits), *settled)
+        return Glance(moment.clocks, np.concatenate(hits), states, len(hits), *settled)
 
     def run(self, paths: int, seed: int) -> tuple[Floats, Floats] | None:
         """How many of `paths` first hit in each part `[replica, point]`, and the states in which a few did.
 
         The result is None if a budget runs out.
         """
-        hits, arrivals = np.zeros((_REPLICAS, POINTS)), []
+        hits, arrivals = np.zeros((REPLICAS, POINTS)), []
         for moment in self._follow(paths, np.random.default_rng(seed)):
             points = np.clip(np.ceil(moment.times * (POINTS / self.span)) - 1, 0, POINTS - 1)
-            np.add.at(hits, (moment.hit % _REPLICAS, points.astype(np.int64)), 1.0)
+            np.add.at(hits, (moment.hit % REPLICAS, points.astype(np.int64)), 1.0)
             arrivals.append(moment.arrivals)
             if len(moment.clocks) and (self.runtime.alarm[0] or self.runtime.events_left <= 0):
                 return None
@@ -107,33 +106,36 @@ class Paths:
 
     def _follow(self, paths: int, rng: np.random.Generator) -> Iterator[_Moment]:
         """Step until every path has hit, run out of time, or come to a final state."""
-        engine, network = self.engine, isinstance(self.engine.system, Network)
+        engine, network = self.engine, self.engine.model is not None
         states, clocks, numbers = engine.initial[:, None].repeat(paths, 1), np.zeros(paths), np.arange(paths)
         for number in count(1):
-            step = engine.step(states, int(rng.integers(2**63)), 0.0, [TIME, COST])
-            clocks = clocks + step.totals[TIME] * (rng.standard_exponential(len(clocks)) if network else 1.0)
+            step = engine.step(torch.from_numpy(states.T), int(rng.integers(2**63)), brief=True)
+            after = step.states.numpy().T
+            clocks = clocks + step.durations.numpy() * (
+                rng.standard_exponential(len(clocks)) if network else 1.0
+            )
             hit, in_time = self.passage.hits(step), clocks <= self.span * (1 + 1e-12)
             alive, hit = in_time & ~hit, in_time & hit
             if network and not number % _LOOK_EVERY:
-                still = np.flatnonzero(alive & (step.states == states).all(0))
-                if len(still) and (jumps := engine.branch(step.states[:, still])):
-                    away = (jumps.states != step.states[:, still[jumps.sources]]).any(0)
+                still = np.flatnonzero(alive & (after == states).all(0))
+                if len(still) and (jumps := engine.branch(after[:, still])):
+                    away = (jumps.states != after[:, still[jumps.sources]]).any(0)
                     alive[np.delete(still, jumps.sources[away])] = False
-            states = step.states if alive.all() else step.states[:, alive]
-            yield _Moment(states, clocks[alive], numbers[hit], clocks[hit], step.states[:, hit])
+            states = after if alive.all() else after[:, alive]
+            yield _Moment(states, clocks[alive], numbers[hit], clocks[hit], after[:, hit])
             if not alive.any():
                 return
             clocks, numbers = clocks[alive], numbers[alive]
 
 
 @dataclass
-class PathRounds:
+class PathRounds(Method):
     """Adds `paths` of about so many `steps` until the chance has the `rel_error` that is wanted of it."""
 
     paths: Paths
     steps: int
     rel_error: Callable[[float], float]
-    hits: Floats = field(default_factory=lambda: np.zeros((_REPLICAS, POINTS)))
+    hits: Floats = field(default_factory=lambda: np.zeros((REPLICAS, POINTS)))
     each: int = 0
     """The paths of each replica so far."""
     upcoming: int = _FIRST_PATHS
@@ -144,14 +146,17 @@ class PathRounds:
     def state(self) -> State:
         return {key: getattr(self, key) for key in ("hits", "each", "upcoming", "rounds", "states")}
 
+    def resume(self, state: State) -> None:
+        vars(self).update(state)
+
     def advance(self) -> Round:
         runtime, before = self.paths.runtime, self.paths.runtime.events
         wanted = min(self.upcoming, runtime.events_left / (2 * self.steps))
         batches = max(int(np.ceil(wanted / _BATCH)), 2)
-        each = max(int(wanted / batches / _REPLICAS), 1)
+        each = max(int(wanted / batches / REPLICAS), 1)
 
         def run(seeds: Sequence[int]) -> list[tuple[Floats, Floats] | None]:
-            return [self.paths.run(each * _REPLICAS, seed) for seed in seeds]
+            return [self.paths.run(each * REPLICAS, seed) for seed in seeds]
 
         found = runtime.share(lambda mine: self.paths.engine.spread(run, mine), runtime.seeds(batches))
         finished = [hits for hits in found if hits is not None]
@@ -164,23 +169,20 @@ class PathRounds:
         self.rounds += 1
         verdict, most = self.verdict(), _ROUND_EVENTS * batches * each / (runtime.events - before)
         more = min(min(verdict.growth(), _MOST_GROWTH) * self.each, most)
-        self.upcoming = int(max(more * _REPLICAS, _FIRST_PATHS))
+        self.upcoming = int(max(more * REPLICAS, _FIRST_PATHS))
         return verdict.round(self.rounds, verdict.converged)
 
     def arrivals(self) -> ParticleBuffer:
         """The `states`, with equal weights."""
         assert self.states is not None
-        return Sample(np.vstack([np.ones((3, self.states.shape[1])), self.states])).buffer(len(self.states))
+        return Sample(np.vstack([np.ones((2, self.states.shape[1])), self.states])).buffer(len(self.states))
 
     def verdict(self) -> Verdict:
         """Judge the share of the paths that hit, as a cost per unit time would be judged."""
-        totals = np.zeros((_REPLICAS, self.paths.engine.columns.size))
+        totals = np.zeros((REPLICAS, self.paths.engine.columns.size))
         totals[:, TIME], totals[:, COST] = self.each, self.hits.sum(1)
-        wanted, advice = (
-            self.rel_error(float(totals[:, COST].mean() / self.each)),
-            "Use estimator=ladder, or raise the budget.",
-        )
-        return judge(self.paths.engine, totals, 0 * totals[0], wanted, advice)
+        wanted = self.rel_error(float(totals[:, COST].mean() / self.each))
+        return judge(Evidence(self.paths.engine, totals, wanted, PLAIN_ADVICE))
 
 
 def _few(parts: list[Floats]) -> Floats:

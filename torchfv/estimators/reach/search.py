@@ -5,31 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from torch import nn
 
 from torchfv.arrays import Floats
-from torchfv.engine.blas import one_thread
 from torchfv.engine.factory import make_engine
-from torchfv.errors import InputError
 from torchfv.estimators import Estimator
 from torchfv.estimators.figures import COST_RATE, half_widths
-from torchfv.estimators.guidance import Guidance
-from torchfv.estimators.guided import Guided
-from torchfv.estimators.guided.run import Run
-from torchfv.estimators.guided.teacher import Teacher
-from torchfv.estimators.ladder import Ladder
+from torchfv.estimators.guided.run import GuidedRun
+from torchfv.estimators.guided.teacher import TYPICAL, Teacher
 from torchfv.estimators.reach.hazard import RESTARTS, extrapolated
 from torchfv.estimators.reach.hits import Hits
 from torchfv.estimators.reach.passage import Passage
-from torchfv.estimators.reach.paths import PathRounds, Paths, Probe
+from torchfv.estimators.reach.paths import Glance, PathRounds, Paths
 from torchfv.estimators.rounds import run_rounds
 from torchfv.estimators.structure import moves
-from torchfv.estimators.verdict import Verdict, spent_budget
+from torchfv.estimators.verdict import Verdict
+from torchfv.model.search import Stuck
 from torchfv.results import Interval
 from torchfv.runtime import BudgetSpent, Runtime
+from torchfv.threads import one_thread
 
 _SAVED, _ROUNDS = "target", "reach"
 _PROBE_PATHS, _PROBE_STEPS = 256, 512
@@ -39,9 +37,8 @@ _PROBE_MOVES = 8
 _LONGER = 4.0
 """The factor by which the simulated span grows while the system has not settled. A horizon of fewer spans
 than this is quicker to simulate than to extrapolate to."""
-_COMMON, _TYPICAL = 8, 2048
-"""With so many hits among the probe's paths, plain paths answer sooner than a value could be learned. The
-second is how many of their states a value starts from."""
+_COMMON = 8
+"""With so many hits among the probe's paths, plain paths answer sooner than a value could be learned."""
 _WAIT_SHARES = (1 / 2, 1 / 4)
 """Of the wanted error, for the mean waits. The second is tried before a longer span, which costs more."""
 _ROUGHEST_SPAN = 0.2
@@ -62,7 +59,7 @@ class Answer:
     terms: dict[str, float] = field(default_factory=dict)
 
 
-class _Wait(NamedTuple):
+class _MeanWait(NamedTuple):
     """A steady-state estimate of the mean time between hits."""
 
     interval: Interval
@@ -96,7 +93,7 @@ class Search:
                 f"The run stopped before it had an interval for target {self.name!r}, so its value is "
                 "unknown, and any rough one may be orders of magnitude off."
             )
-            return Answer(self._rough, [f"{cut} Raise {spent_budget(self.runtime)}."])
+            return Answer(self._rough, [f"{cut} Raise {self.runtime.spent_budget}."])
         finally:
             self.runtime.forget(_SAVED)
 
@@ -115,9 +112,7 @@ class Search:
             return final
         try:
             wait = self._wait(0.0, self.rel_error / 1.02)  # Taking its inverse widens it a little.
-        except InputError as error:
-            if "gets stuck" not in str(error):
-                raise
+        except Stuck:
             return final
         if wait.doubts or wait.events * wait.stay > _SEEN_CYCLES * wait.interval.value:
             return Answer(wait.interval, wait.doubts)
@@ -144,9 +139,7 @@ class Search:
             self._save("span", span := span * _LONGER)
         hits, verdict = self._simulate(horizon, int(steps * horizon / probed), lambda _: self.rel_error)
         interval = Interval(*np.minimum(astuple(verdict.intervals[COST_RATE]), 1.0).tolist())
-        return Answer(
-            interval, self._named(verdict.warnings(self.runtime)), np.vstack([hits.times, hits.curve()])
-        )
+        return Answer(interval, verdict.warnings(self.runtime), np.vstack([hits.times, hits.curve()]))
 
     def _extrapolated(self, span: float, steps: int, horizon: float) -> Floats | None:
         """The curve from a `span` of so many `steps`, if that bears out a constant hazard closely enough."""
@@ -183,58 +176,48 @@ class Search:
         share = min(chance / self._rough.value, 1.0)
         return min(3 * self.rel_error, _ROUGHEST_SPAN, self.rel_error / 4 / share if share else math.inf)
 
-    def _probe(self, span: float) -> Probe:
+    def _probe(self, span: float) -> Glance:
         if "probe" not in self._stages:
             self._stages["events"] = self.runtime.events
             paths = Paths(self._engine, self.passage, self.runtime, span)
             steps = _PROBE_STEPS * int(np.clip(moves(self._engine) // _PROBE_MOVES, 1, _PROBE_MOVES))
             self._save("probe", list(paths.probe(_PROBE_PATHS, steps)))
-        return Probe(*self._stages["probe"])
+        return Glance(*self._stages["probe"])
 
-    def _wait(self, rate: float, rel_error: float) -> _Wait:
+    def _wait(self, rate: float, rel_error: float) -> _MeanWait:
         """The mean time between hits of the system that also restarts at `rate`."""
         if (stage := f"wait {rate} {rel_error}") not in self._stages:
             engine = make_engine(self.passage.restarted(rate), self.policy, self.runtime)
             estimate = self.estimator.estimate(engine, self.runtime, rel_error)
             value, low, high = astuple(estimate.cost_rate)
             ends = [1 / flow if flow else math.inf for flow in (value, high, low)]
-            doubts = self._named(estimate.warnings)
             stay = 1 / (float(estimate.buffer.visits.sum()) or math.inf)
             events = self.runtime.events - self._stages.get("events", 0)
             self._stages["terms"] = self.passage.shares(estimate.buffer)
-            self._save(stage, [ends, [] if estimate.converged else doubts, stay, events])
+            self._save(stage, [ends, [] if estimate.converged else estimate.warnings, stay, events])
         ends, *rest = self._stages[stage]
-        return _Wait(Interval(*ends), *rest)
+        return _MeanWait(Interval(*ends), *rest)
 
     def _simulate(self, span: float, steps: int, rel_error: Callable[[float], float]) -> tuple[Hits, Verdict]:
         """Run paths of about so many `steps` up to `span`: plain ones if those will do, or else guided."""
         runtime, (_, times, states, *_) = self.runtime, self._stages["probe"]
-        saved, guidance = runtime.restore(_ROUNDS), self._guidance()
+        guidance = cast(Any, self.estimator).guidance(self._engine, runtime)
         if guidance is None or len(times) >= _COMMON:
-            rounds = PathRounds(
-                Paths(self._engine, self.passage, runtime, span), steps, rel_error, **saved or {}
-            )
+            rounds = PathRounds(Paths(self._engine, self.passage, runtime, span), steps, rel_error)
             run_rounds(rounds, runtime, _ROUNDS, f"reached/{self.name}")
             if not rounds.each:
                 raise BudgetSpent
             self._stages.setdefault("terms", self.passage.shares(rounds.arrivals()))
             return Hits(span, rounds.hits, rounds.each), rounds.verdict()
-        typical = states[:, :: -(-states.shape[1] // _TYPICAL)]
+        typical = states[:, :: -(-states.shape[1] // TYPICAL)]
         with one_thread():
-            run = Run(Teacher(self._engine, runtime, typical, steps, span, guidance), rel_error, saved)
+            start = partial(Teacher, self._engine, runtime, typical, steps, span, guidance)
+            run = GuidedRun(self._engine, runtime, guidance, span, start, rel_error)
             run_rounds(run, runtime, _ROUNDS, f"reached/{self.name}")
         if run.tally.sample is None:
             raise BudgetSpent
         self._stages.setdefault("terms", self.passage.shares(run.tally.sample.buffer(len(typical))))
-        return Hits(span, run.tally.hits, run.tally.turns), run.verdict()
-
-    def _guidance(self) -> Guidance | None:
-        """None for plain Monte Carlo."""
-        method = self.estimator.fallback if isinstance(self.estimator, Ladder) else self.estimator
-        return method.guidance(self._engine, self.runtime) if isinstance(method, Guided) else None
-
-    def _named(self, warnings: list[str]) -> list[str]:
-        return [text.replace("the cost", f"target {self.name!r}") for text in warnings]
+        return Hits(span, run.hits, run.tally.work), run.verdict()
 
     def _save(self, stage: str, outcome: object) -> None:
         self._stages[stage] = outcome

@@ -1,9 +1,14 @@
-"""The actor-critic on an estimator's particles, which Mastropietro et al. (2023) leave as future work."""
+"""The actor-critic on an estimator's particles, which Mastropietro et al. (2023) leave as future work.
+
+1. Draw states from the particles, half evenly from the levels and half from the distinct states.
+2. Ask the critic for the advantage A of each choice, and replace it by its rank among all of them.
+3. Fit the policy to pi(a | x) exp(-step x rank), by `losses.mirror_descent_targets` and `cross_entropy`.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchfv.errors import check_integer, check_number
 
@@ -28,6 +33,8 @@ class ActorCritic:
             default it is 2, and 0.4 on a network with holding costs.
         optimiser: a torch optimiser, or a function from parameters to one, in place of L-BFGS.
     """
+
+    wants_values: ClassVar = True
 
     updates: int = 60
     batch: int = 2048

@@ -11,16 +11,16 @@ from torch import Tensor, nn
 from torchfv import losses
 from torchfv.arrays import Ints, unique_rows
 from torchfv.critics import Critic
+from torchfv.engine.factory import make_engine
 from torchfv.engine.interface import Engine
-from torchfv.engine.stepper import Stepper
 from torchfv.estimators.cells.episodes import chain_cost, episode_cost
-from torchfv.features.grid import are_whole
 from torchfv.learners.decision_points import DecisionPoints, ask, by_level, normalised
 from torchfv.learners.fit import Fitter
 from torchfv.learners.loop import Updater
-from torchfv.model.expression import ZERO
-from torchfv.model.network import Network
+from torchfv.model.expressions.expression import ZERO
+from torchfv.model.network import model_of
 from torchfv.model.simulator import is_episodic
+from torchfv.particles.partition import are_whole
 from torchfv.policies.greedy import Greedy
 from torchfv.policies.logits import logits
 from torchfv.resampling import resample
@@ -59,7 +59,7 @@ class Actor(Updater):
     ) -> None:
         super().__init__(system, policy)
         self._updates, self._batch = updates, batch
-        holding = isinstance(system, Network) and system.model.holding_cost != ZERO
+        holding = (model := model_of(system)) and model.holding_cost != ZERO
         self._step_size = step_size or (_HOLDING_STEP if holding else _STEP)
         self._fitter = Fitter(policy, self.parameters, optimiser, _FIT_STEPS, runtime, _DECAY)
         # `[decision, choice]`: the columns that compete. Past them come rejecting, and then a padding.
@@ -78,11 +78,11 @@ class Actor(Updater):
         if not (self.shape.exclusive and self.state["updates"]):
             return super().trial(engine, estimate, runtime)
         greedy = self.finish()
-        stepper = Stepper(self.system, greedy, runtime)
+        trying = make_engine(self.system, greedy, runtime)
         if is_episodic(self.system):
-            return greedy, episode_cost(stepper, _TRIAL_EPISODES, runtime)
+            return greedy, episode_cost(trying, _TRIAL_EPISODES, runtime)
         if self.state["updates"] % _TRIAL_PERIOD == 1:
-            self.state["tried"] = list(astuple(chain_cost(stepper, _TRIAL_CHAINS, _TRIAL_STEPS, runtime)))
+            self.state["tried"] = list(astuple(chain_cost(trying, _TRIAL_CHAINS, _TRIAL_STEPS, runtime)))
         return greedy, Interval(*self.state["tried"])
 
     def update(

@@ -1,4 +1,9 @@
-"""Approximate policy iteration, by classification (Lagoudakis and Parr 2003)."""
+"""Approximate policy iteration, by classification (Lagoudakis and Parr 2003).
+
+1. Simulate the greedy policy, and draw the decisions of which the module is unsure, from all levels alike.
+2. Add the critic's differences to a table, those that favour a choice apart from those that oppose it.
+3. Fit the module to the odds favour : oppose, by `losses.cross_entropy`.
+"""
 
 from __future__ import annotations
 

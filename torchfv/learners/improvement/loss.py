@@ -3,10 +3,11 @@
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
+from torch.nn.functional import logsigmoid
 
 from torchfv.arrays import unique_rows
 from torchfv.learners.improvement.advantages import AdvantageTable
+from torchfv.losses import cross_entropy
 from torchfv.policies.logits import logits
 from torchfv.policies.shape import Shape
 
@@ -28,10 +29,11 @@ class CrossEntropy:
         for group in shape.groups:
             problems[group] = group.start
         weights = size / np.bincount(problems[choices], size)[problems[choices]]
-        self._favour = torch.from_numpy(weights * (table.favour / size))
-        self._oppose = torch.from_numpy(weights * (table.oppose / size))
+        self._weights, self._problems = torch.from_numpy(weights), float(weights.sum())
+        self._targets = torch.from_numpy(np.column_stack([table.favour, table.oppose]) / size[:, None])
 
     def __call__(self) -> Tensor:
         scores = logits(self._policy, self._shape, self._states).flatten()
         margins = scores[self._choices] - scores[self._against].where(self._rivalled, 0)
-        return self._favour @ softplus(-margins) + self._oppose @ softplus(margins)
+        log_probabilities = logsigmoid(torch.stack([margins, -margins], 1))
+        return self._problems * cross_entropy(log_probabilities, self._targets, self._weights)

@@ -1,4 +1,9 @@
-"""The policy-gradient learner (FVRL; Mastropietro et al. 2023, Algorithm 2)."""
+"""The policy-gradient learner (FVRL; Mastropietro et al. 2023, Algorithm 2).
+
+    grad cost rate = sum over states x and choices a of flow(x, a) dQ(x, a) grad pi(a | x)
+
+The estimator gives the flows and the critic dQ. `surrogate` differentiates the sum, and `descent` steps.
+"""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from torchfv.errors import InputError
 from torchfv.learners.decision_points import DecisionPoints
 from torchfv.learners.fit import given_optimiser
 from torchfv.learners.loop import Updater
-from torchfv.learners.surrogate import Effort, Gradient, Surrogate
+from torchfv.learners.surrogate import Gradient, Sampling, Surrogate
 from torchfv.policies.threshold import Threshold
 from torchfv.results import Estimate
 from torchfv.runtime import Runtime
@@ -90,8 +90,8 @@ class Descent(Updater):
         surrogate = Surrogate(engine, estimate, points, flows)
         return surrogate.gradient(critic, runtime, self.state["critic"], self._effort(engine))
 
-    def _effort(self, engine: Engine) -> Effort:
-        return Effort(_SAMPLES, 4 * _SAMPLES if self._adaptive else _SAMPLES, 1.0)
+    def _effort(self, engine: Engine) -> Sampling:
+        return Sampling(_SAMPLES, 4 * _SAMPLES if self._adaptive else _SAMPLES, 1.0)
 
     @torch.no_grad()
     def _move(self, gradient: Gradient, estimate: Estimate) -> None:
@@ -203,12 +203,12 @@ class ThresholdDescent(Descent):
         with torch.no_grad():
             self.policy.theta.copy_(torch.from_numpy(theta.clip(self.theta_floor, self._ceiling)))
 
-    def _effort(self, engine: Engine) -> Effort:
+    def _effort(self, engine: Engine) -> Sampling:
         if not self._adaptive:
             return super()._effort(engine)
         # Rare hits can overturn a sign that looks sure, so thresholds that stay put face ever more samples.
         most = 2**18 if engine.fast else 2**16
-        return Effort(min(_SAMPLES * 2 ** (self.state["steady"] // 3), most), most, 0.7)
+        return Sampling(min(_SAMPLES * 2 ** (self.state["steady"] // 3), most), most, 0.7)
 
     def _gradient(self, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime) -> Gradient:
         """Where no state lies on a ramp, take the slope at the nearest theta for which some do.

@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import nn
 
-from torchfv.app.reporting.figures.labels import counter_names, model_of, output_names, plain
+from torchfv.app.reporting.figures.labels import counter_names, output_names, plain
 from torchfv.app.reporting.figures.ticks import whole_ticks
 from torchfv.arrays import Floats
-from torchfv.buffer import ParticleBuffer
+from torchfv.model.network import model_of
+from torchfv.particles.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
 
 MAX_PANELS = 8

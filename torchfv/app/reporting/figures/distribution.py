@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchfv.app.reporting.figures.labels import counter_names, model_of, plain
+from torchfv.app.reporting.figures.labels import counter_names, plain
 from torchfv.app.reporting.figures.ticks import whole_ticks
 from torchfv.arrays import Floats
-from torchfv.buffer import ParticleBuffer
-from torchfv.features.grid import are_whole
+from torchfv.model.network import model_of
 from torchfv.model.simulator import is_episodic
+from torchfv.particles.buffer import ParticleBuffer
+from torchfv.particles.partition import are_whole
 
 MAX_CURVES = 8
 MAX_PANELS = 4

@@ -2,14 +2,8 @@
 
 from typing import Any
 
-from torchfv.model.model import Model
-from torchfv.model.network import Network
+from torchfv.model.network import model_of
 from torchfv.model.simulator import initial_states, observe
-
-
-def model_of(system: Any) -> Model | None:
-    """The model of a network; None for a simulator."""
-    return system.model if isinstance(system, Network) else None
 
 
 def counter_names(system: Any) -> list[str]:

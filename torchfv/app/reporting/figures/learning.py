@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torchfv.api.train import Training
-from torchfv.app.reporting.figures.labels import counter_names, model_of, output_names, plain
+from torchfv.app.reporting.figures.labels import counter_names, output_names, plain
 from torchfv.arrays import Floats, unique_rows
+from torchfv.model.network import model_of
 from torchfv.model.simulator import is_episodic, pays_rewards
 from torchfv.policies.call import acceptance
 

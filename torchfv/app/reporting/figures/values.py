@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchfv.app.reporting.figures.ticks import whole_ticks
-from torchfv.critics.values import Evaluation
+from torchfv.values import Evaluation
 
 MAX_PARAMETERS = 6
 

@@ -1,0 +1,1 @@
+"""The compiled backend. Importing any of its modules imports Numba."""

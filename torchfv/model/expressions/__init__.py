@@ -1,0 +1,1 @@
+"""Expression trees: building, reading, printing, differentiating and bounding them."""

@@ -1,0 +1,1 @@
+"""Reads descriptions and files, and lowers them to a `Model`."""
