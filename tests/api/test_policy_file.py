@@ -50,6 +50,14 @@ def test_files_of_format_1_still_open(name):
     assert torch.equal(chances, torch.stack([GRID[:, 0] < 4, GRID[:, 1] < 7], 1).float())
 
 
+@pytest.mark.parametrize("name", ["threshold", "linear", "own", "decisions", "table", "mlp"])
+def test_files_of_the_second_release_give_what_they_gave(name):
+    states, outputs = torch.load(HERE / "policies_of_second_release" / "outputs.pt", weights_only=True)[name]
+    torch.testing.assert_close(
+        load_policy(HERE / "policies_of_second_release" / f"{name}.pt")(states), outputs
+    )
+
+
 def test_missing_damaged_and_foreign_files_are_refused(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         load_policy(tmp_path)

@@ -65,4 +65,4 @@ def test_training_finds_the_best_thresholds():
 
 def test_a_black_box_is_refused():
     with pytest.raises(InputError, match="one-step expectations"):
-        NetworkControlVariates().differences(SimpleNamespace(system=object()), Runtime(), None, None, {})
+        NetworkControlVariates().differences(SimpleNamespace(model=None), Runtime(), None, None, {})

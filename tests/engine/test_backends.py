@@ -80,9 +80,10 @@ def test_a_step_accrues_what_the_model_says(backend, seed, kind):
     accepted = acceptance(policy, states)
     step = engine_for(network, policy, backend).step(torch.from_numpy(states.T), seed)
     rates = network.model.rates(states, accepted)
-    assert pytest.approx(
-        accrual_rates(network.model, states, accepted) / rates.sum(0), rel=1e-8
-    ) == step.totals.numpy().T
+    assert (
+        pytest.approx(accrual_rates(network.model, states, accepted) / rates.sum(0), rel=1e-8)
+        == step.totals.numpy().T
+    )
     made = ((step.states.numpy() - states.T)[None] == network.model.changes[:, None]).all(2)
     assert (made & (rates > 0)).any(0).all()
 

@@ -64,7 +64,7 @@ class TestNetworks:
 
 
 def test_tilted_noise_finds_a_single_draw_of_seven_deviations():
-    """The lure is exp(7 (z - 7)) in the first of two noises."""
+    """The potential is exp(7 (z - 7)) in the first of two noises."""
     logs, slopes = torch.full((2, SIZE), -49.0), torch.tensor([7.0, 0.0])[:, None].repeat(2, 1, SIZE)
     forced = torch.full((SIZE,), 0.05, dtype=torch.float64)
     noise, weights = tilted_noise(logs, slopes, torch.zeros(2), forced, Noise(0, torch.device("cpu")))

@@ -43,7 +43,7 @@ def test_clocks_spread_the_stays_in_a_stiff_band_evenly():
     assert np.var([trace.totals[TIME] for trace in traces]) < 0.25**2 / 100 / 10
 
 
-def test_a_crowd_varies_far_less_than_independent_particles():
+def test_array_rqmc_varies_far_less_than_independent_particles():
     """An excursion's exits have a variance above their mean, which is 0.7^4."""
     traces = excursions(mm1k(capacity=200), "numba", Band(LENGTH, 9.5, 13.5, edge=4.0), [10], count=8000)
     assert np.var([trace.exits.weights.sum() for trace in traces]) < 0.7**4 / 8000 / 20

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from torchfv.engine.columns import COST, accrual_rates
+from torchfv.engine.factory import make_engine
 from torchfv.envs import Network, loss_network, mm1k
 from torchfv.errors import InputError
 from torchfv.estimators import exact
@@ -45,7 +46,7 @@ def test_a_queue():
     assert estimate.cost_rate.rel_error == 0
     buffer = estimate.buffer
     assert len(buffer) == 201
-    assert buffer.levels.unique().tolist() == list(range(31))
+    assert buffer.levels.unique().tolist() == list(range(32))
     assert float(buffer.visits.sum()) == pytest.approx(1.4)
 
 
@@ -76,7 +77,7 @@ def test_other_shapes_are_no_shared_link():
 
 def test_the_solver_stops_when_its_time_is_up():
     network = loss_network(90, [20] * 3, [1] * 3, [1] * 3)
-    engine = SimpleNamespace(system=network, policy=Threshold(network, 80))
+    engine = make_engine(network, Threshold(network, 80), Runtime())
     estimate = exact.Exact().estimate(engine, Runtime(max_seconds=1e-3), 0.05)
     assert not estimate.converged and math.isnan(estimate.cost_rate.value)
     assert "max_seconds" in estimate.warnings[0]

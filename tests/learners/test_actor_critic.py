@@ -78,10 +78,9 @@ def test_a_trial_does_not_lose_the_unfinished_lap():
     assert cost.low < -1 / 50 < cost.high < -2 / 128
 
 
-def test_a_reward_out_of_reach_is_reported(monkeypatch):
-    monkeypatch.setattr(actor, "_SEARCH", 3)
+def test_a_reward_out_of_reach_is_reported():
     maze = Labyrinth(maze=["S.#E"])
-    assert "nothing was learned" in learn(maze, Linear(maze), Cells(16)).warnings[0]
+    assert "nothing was learned" in learn(maze, Linear(maze), Cells(16), search=3).warnings[0]
 
 
 @pytest.mark.parametrize("options", [{"updates": 0}, {"batch": 1.5}, {"step_size": 0}])

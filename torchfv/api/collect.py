@@ -96,10 +96,8 @@ def collect(
         raise InputError(" ".join(["estimator: has no sample of this system.", *estimate.warnings]))
     if engine.model:
         outcomes = Outcomes.of_network(engine.model, policy, buffer.states)
-        actions, visits = (
-            _enablers(engine.model, policy, buffer.states),
-            buffer.weights / outcomes.durations[:, 0],
-        )
+        actions = _enablers(engine.model, policy, buffer.states)
+        visits = buffer.weights / outcomes.durations[:, 0]
     else:
         outcomes = Outcomes.of_simulator(engine, runtime.seeds(1)[0], buffer.states)
         actions, visits = torch.arange(system.num_actions).expand_as(outcomes.chances), buffer.visits

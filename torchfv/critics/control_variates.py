@@ -88,7 +88,7 @@ class NetworkControlVariates:
         cycle = cycle_reward(step, anchor)
         starts = np.arange(len(cycle.leak))
         if self.features is None:
-            plan = Scheme(starts, self.trajectories or 8, self.rounds, smoothing=True, thrifty=True)
+            plan = Scheme(starts, self.trajectories or 8, self.rounds, smoothing=True, stops_early=True)
         else:
             operator = projection(cycle.coordinates, starts, self.features, np.ones(len(starts)))
             plan = Scheme(starts, self.trajectories or 32, self.rounds or 4, value=operator)

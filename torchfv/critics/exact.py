@@ -30,11 +30,9 @@ class ExactCritic:
         if not isinstance(engine.system, Network):
             raise InputError("critic: exact needs a network; use critic=coupling for a simulator")
         model, states = engine.system.model, decisions.states.numpy().T
-        choices, against, rows = (
-            decisions.choices.numpy(),
-            decisions.against.numpy(),
-            np.arange(len(decisions)),
-        )
+        choices = decisions.choices.numpy()
+        against = decisions.against.numpy()
+        rows = np.arange(len(decisions))
         worth = solve(engine.system, engine.policy, cover=states).share_values(states)
         gaps = worth[choices, rows] - np.where(against == REJECT, 0, worth[against, rows])
         shares = model.choices.shares(states, acceptance(engine.policy, states, len(worth)))

@@ -45,10 +45,10 @@ class Segment:
     particle ends at its first step that has a value, and there are no totals."""
     gains: Tensor | None = None
     """`[particle, move]`: the factors on a network's rates."""
-    lures: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
+    potentials: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
     """For a simulator with `noise_size`. From next states and their particles' numbers to the logarithms
-    `[lure, particle]` of some functions, and `[lure]` of what each is worth once it has come to 1. The noise
-    is tilted by the sum of all but the last, and `forced` up the slope of the last."""
+    `[potential, particle]` of some functions, and `[potential]` of what each is worth once it has come to 1.
+    The noise is tilted by the sum of all but the last, and `forced` up the slope of the last."""
     marks: int = 0
     """How many derivatives of the log weight to add after the counters. They start at zero."""
 

@@ -22,7 +22,7 @@ _MODULES = {
     "MarkovChain": "model.chain",
     "MountainCar": "envs.mountain_car",
     "Network": "model.network",
-    "RareEventSimulator": "model.rare",
+    "RareEventSimulator": "model.simulator",
     "criss_cross": "envs.scheduling",
     "gamblers_ruin": "model.chain",
     "loss_network": "envs.presets",

@@ -86,10 +86,8 @@ def settle(
         if model is not None:
             chains[:, CHAINS // 2 :] = _scatter(model, chains[:, CHAINS // 2 :], runtime.rng)
     else:
-        chains, steps = (
-            start[0][:, np.arange(CHAINS) % start[0].shape[1]],
-            max(start[1] // 2, min(_SHORTEST, limit)),
-        )
+        chains = start[0][:, np.arange(CHAINS) % start[0].shape[1]]
+        steps = max(start[1] // 2, min(_SHORTEST, limit))
     before, bounded = chains.mean(1), np.zeros(len(chains), bool)
     if model is not None:
         reach = np.sqrt(limit)  # of a random walk

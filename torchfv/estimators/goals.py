@@ -61,10 +61,8 @@ class Goals:
     def prices(self, totals: Floats) -> Floats:
         """`[column]`: prices at which each required total is worth one, and the others one between them."""
         shares = np.zeros(len(totals))
-        shares[self.required], shares[self.secondary] = (
-            1.0,
-            1 / max(int(np.count_nonzero(totals[self.secondary])), 1),
-        )
+        shares[self.required] = 1.0
+        shares[self.secondary] = 1 / max(int(np.count_nonzero(totals[self.secondary])), 1)
         return np.divide(shares, np.abs(totals), out=np.zeros(len(totals)), where=np.abs(totals) > RAREST)
 
 

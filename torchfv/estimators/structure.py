@@ -60,7 +60,7 @@ def _policy_reads(engine: Engine) -> Bools | None:
     return None if rule is None else rule.weight != 0
 
 
-def stakes(engine: Engine, columns: list[int]) -> Floats:
+def highest_prices(engine: Engine, columns: list[int]) -> Floats:
     """For each of `columns`, the largest price or rate in it: how high it may be in states not yet seen."""
     if engine.model is None:
         return np.zeros(len(columns))

@@ -209,10 +209,8 @@ def unreached(term: str | None, advice: str) -> Iterator[Doubt]:
 def _unseen(evidence: Evidence, figure: int) -> Iterator[Doubt]:
     if not math.isnan(evidence.intervals[figure].value):
         return
-    name, reason = (
-        figure_name(evidence.engine, figure),
-        Reason.MISSED if evidence.shortfalls[figure] else Reason.UNSEEN,
-    )
+    name = figure_name(evidence.engine, figure)
+    reason = Reason.MISSED if evidence.shortfalls[figure] else Reason.UNSEEN
     if evidence.figures.numerators[figure] in evidence.empty:
         yield Doubt(
             reason,

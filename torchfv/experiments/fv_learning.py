@@ -83,11 +83,9 @@ class _Course:
         }
 
     def _learn(self, sample: Callable[[Engine], Estimate]) -> _Path:
-        policy, runtime, updates = (
-            Threshold(self.network, self.theta),
-            self.runtime,
-            self.learner.updates or 0,
-        )
+        policy = Threshold(self.network, self.theta)
+        runtime = self.runtime
+        updates = self.learner.updates or 0
         course = self.learner.start(self.network, policy)
         thetas, events = [policy.theta.tolist()], []
         for _ in until_exhausted(runtime, range(updates)):

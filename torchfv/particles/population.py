@@ -81,10 +81,8 @@ class Population:
 
     def buffer(self, durations: Tensor) -> ParticleBuffer:
         """The particles of all replicas as a buffer, given the `durations` of their steps."""
-        states, weights = (
-            self.states.flatten(0, -2).numpy(force=True).T,
-            self.weights.flatten().numpy(force=True),
-        )
+        states = self.states.flatten(0, -2).numpy(force=True).T
+        weights = self.weights.flatten().numpy(force=True)
         sample = Sample.of(weights * durations.flatten().numpy(force=True), weights, states)
         return sample.merged(len(states)).buffer(len(states))
 

@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 
+import torchfv
 from torchfv.app.running.upgrade import upgrade
+from torchfv.envs import gamblers_ruin
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -62,6 +64,24 @@ def test_learning_goes_on_from_its_last_update(cli, result_of, steps_of):
     result = result_of("learning")
     assert_near(result["cost_rate"], result["exact"]["cost_rate"])
     assert result["exact"]["gap"] < 0.05
+
+
+def test_an_actor_critic_keeps_its_policy_and_its_replay(cli, result_of, steps_of):
+    before = stored("actor_critic")["snapshot"]["parts"]["learner"]["state"]
+    assert before["course"]["critic"]["outcomes"] and cli("resume=actor_critic").code == 0
+    assert steps_of("actor_critic")["train/reward"][0] == 4
+    assert result_of("actor_critic")["cost_rate"]["high"] < 0
+
+
+@pytest.mark.parametrize("run", ["td", "control_variates"])
+def test_an_unfinished_evaluation_goes_on_from_its_last_round(cli, result_of, steps_of, run):
+    ending = cli(f"resume={run}")
+    assert ending.code == 0 and AFRESH not in ending.err
+    assert min(steps[0] for tag, steps in steps_of(run).items() if tag.startswith("evaluate/")) == 3
+    found, exact = result_of(run), torchfv.evaluate(gamblers_ruin(), critic="exact").values
+    assert found["converged"]
+    for value, low, high, truth in zip(found["values"], found["low"], found["high"], exact, strict=True):
+        assert abs(value - truth) <= high - low + 1e-12
 
 
 def test_a_finished_run_shows_its_result_which_has_no_terms(cli):

@@ -156,7 +156,7 @@ def test_a_sample_is_a_distribution_on_possible_states(load, capacity, survival)
     states = buffer.states[:, 0].tolist()
     assert len(set(states)) == len(states) and set(states) <= set(range(capacity + 1))
     assert float(buffer.weights.sum()) == pytest.approx(1) and (buffer.weights > 0).all()
-    assert buffer.levels[0] == 0 and (buffer.levels.diff() >= 0).all()
+    assert buffer.levels.min() == 0 and (buffer.levels[buffer.visits.argsort()].diff() <= 0).all()
 
 
 def test_a_resumed_run_ends_with_the_same_result():

@@ -177,10 +177,8 @@ class Compiler(Writer):
             row, weight = self._product_row(Product(1.0, factors[:-1], gates))
             return self.new(pg.GROW, STATE + growth[0], row, *growth[1:]), 1 / weight
         if gates:
-            (value, low, high), (row, weight) = (
-                gates[-1],
-                self._product_row(Product(1.0, factors, gates[:-1])),
-            )
+            (value, low, high) = gates[-1]
+            (row, weight) = self._product_row(Product(1.0, factors, gates[:-1]))
             return self.new(pg.GATE, self.row(value), row, low, high, scale * weight, into), scale
         last = factors[-1]
         if len(factors) > 1:

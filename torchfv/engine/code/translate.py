@@ -83,10 +83,8 @@ class _Translator:
         """The rows to integrate over time, and `Program.to_columns`. Many columns share their rows."""
         columns = [list(self.compiler.terms(one)) for one in self._bound(Columns.of(self.model).expressions)]
         rows = list(dict.fromkeys([ONE, *(row for terms in columns for row, _ in terms)]))
-        places, to_columns = (
-            {row: place for place, row in enumerate(rows)},
-            np.zeros((len(columns), len(rows))),
-        )
+        places = {row: place for place, row in enumerate(rows)}
+        to_columns = np.zeros((len(columns), len(rows)))
         for weights, terms in zip(to_columns, columns, strict=True):
             for row, weight in terms:
                 weights[places[row]] += weight

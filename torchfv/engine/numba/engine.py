@@ -27,7 +27,7 @@ from torchfv.engine.code.translate import translate
 from torchfv.engine.columns import COST, TIME, Columns
 from torchfv.engine.interface import Gap, Jumps, Step, refuse_actions
 from torchfv.engine.numba.fusion import Fused, fuse
-from torchfv.engine.numba.kernels import chains, couple, crowd, jumps, sparse_walk, tilting
+from torchfv.engine.numba.kernels import array_rqmc, chains, couple, jumps, sparse_walk, tilting
 from torchfv.engine.numba.kernels import segment as segments
 from torchfv.engine.numba.kernels.lanes import LANES
 from torchfv.engine.numba.kernels.sampling import WalkJob
@@ -47,10 +47,10 @@ from torchfv.threads import Threads
 _PAIRS_PER_TASK = 32 * LANES
 _FEW_MOVES = 64
 """An event takes about a nanosecond for each move."""
-_SEATING = 48
+_LOADING = 48
 """Setting a particle up to run by itself takes about as long as so many steps in lanes."""
-_CROWD_NUMBERS = 2**15
-"""In the rows of a crowd of excursions. A larger one is more evenly spread, but leaves the second cache."""
+_BATCH_NUMBERS = 2**15
+"""In the rows of a batch of excursions. A larger one is more evenly spread, but leaves the second cache."""
 
 
 class CompiledEngine:
@@ -119,15 +119,15 @@ class CompiledEngine:
         rows = _with_room(starts.rows) if one.excursions else np.ascontiguousarray(starts.rows)
         weights = np.ascontiguousarray(starts.weights)
         arguments = job, rows, self._runtime.alarm, guide.code
-        if self._sparse and not len(starts.marks) and (one.excursions or one.steps >= _SEATING):
+        if self._sparse and not len(starts.marks) and (one.excursions or one.steps >= _LOADING):
             sparse, graph = self._sparse
             more = graph, guide.scoring, guide.order.steering
             walked = self._call(sparse_walk.walk, sparse, *arguments, weights, *more)
         elif band.score is None:
             walked = self._call(chains.walk, program, *arguments)
         else:
-            most = max(_CROWD_NUMBERS // len(rows) // LANES, 1) * LANES
-            walked = self._call(crowd.walk, program, *arguments, weights, guide.order.moves, most)
+            most = max(_BATCH_NUMBERS // len(rows) // LANES, 1) * LANES
+            walked = self._call(array_rqmc.walk, program, *arguments, weights, guide.order.moves, most)
         sums, sample, exits, drawn, ends, events, steps = walked
         scale = float(weights.sum()) / one.excursions if one.excursions else 1.0
         prices = (
@@ -166,7 +166,7 @@ class CompiledEngine:
         sums, alarm = np.zeros((len(segment.weights), 1 + len(program.tallies), WIDTH)), self._runtime.alarm
         if sparse:
             more = sparse[1], *self._guide(None, 0)[:2]
-            self._runtime.spend(self._call(segments.in_seats, program, job, sums, alarm, *more))
+            self._runtime.spend(self._call(segments.in_slots, program, job, sums, alarm, *more))
         else:
             self._runtime.spend(self._call(segments.in_lanes, program, job, sums, alarm))
         ends, visits, (ratios, elapsed, values, times, counts, charges) = map(torch.from_numpy, found)

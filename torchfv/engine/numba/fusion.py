@@ -92,11 +92,9 @@ class _StepWriter:
     """Writes the function. `kernels.fused.advance` says what it takes and does."""
 
     def __init__(self, function: ir.Function, outline: _Outline) -> None:
-        self.function, self.outline, self.builder = (
-            function,
-            outline,
-            ir.IRBuilder(function.append_basic_block()),
-        )
+        self.function = function
+        self.outline = outline
+        self.builder = ir.IRBuilder(function.append_basic_block())
         self.vectors = Vectors(self.builder)
         self.rows, self.stride, self.size, self.draws, self.sums, self.flags = function.args[:6]
         self.code, self.score = (function.args[6], function.args[7]), (function.args[8], function.args[9])
@@ -171,7 +169,7 @@ class _StepWriter:
         return sums
 
     def _run_clocks(self, lane: ir.Value, inside: Vector, draw: Vector, w: dict[int, Vector]) -> Vector:
-        """As in `kernels.crowd`. Returns the draw that picks the move."""
+        """As in `kernels.array_rqmc`. Returns the draw that picks the move."""
         vectors, place, total = self.vectors, self._place(pg.STATE + self.outline.counters, lane), w[pg.TOTAL]
         slow = sum((w[rate] for rate, _ in self.outline.moves[: self.outline.clocked]), vectors.number(0.0))
         chance = (inside & (slow < self.unlikely * total)).choose(slow / total, 0.0)

@@ -13,7 +13,7 @@ from torchfv.model.model import Model
 _GRADES = 3
 """Of a rise and of a fall. With few, the order and its code seldom change from one score to the next."""
 _SLOW = 1e-3
-"""The chance of a move below which a crowd of the usual size does not make it at every step."""
+"""The chance of a move below which a batch of the usual size does not make it at every step."""
 _MOST_STEERING, _LEAST_SWAY = 16, 0.01
 """Each steering move is looked at whenever one of them is made, so it must add this share of the variance."""
 

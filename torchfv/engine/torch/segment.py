@@ -20,7 +20,7 @@ _WIDE = 3.0
 _FURTHEST = 12.0
 """The longest shift of the noise, in deviations: a single draw of 1e-33."""
 _PROBE = 0.25
-"""A lure's slope is measured over so many deviations of each noise, so a step need not be differentiable."""
+"""Slopes are measured over so many deviations of each noise, so a step need not be differentiable."""
 
 
 class _Tilted(NamedTuple):
@@ -141,14 +141,18 @@ class _SimulatorSteps:
         self._box, self._segment, self._noise = box, segment, noise
 
     def __call__(self, states: Tensor, rows: Tensor, elapsed: Tensor) -> _Tilted:
-        simulator, lures, ones = self._box.simulator, self._segment.lures, states.new_ones(len(states))
+        simulator, potentials, ones = (
+            self._box.simulator,
+            self._segment.potentials,
+            states.new_ones(len(states)),
+        )
         actions = self._box.act(states, self._noise.fill(torch.empty_like(ones)))
         source: Tensor | torch.Generator = self._noise.generator
         ratios = ones
-        if lures is not None and (size := noise_size(simulator)):
+        if potentials is not None and (size := noise_size(simulator)):
             probes = _PROBE * torch.eye(size + 1, size).to(states).repeat_interleave(len(states), 0)
             ahead = checked_step(simulator, states.repeat(size + 1, 1), actions.repeat(size + 1), probes)[0]
-            logs, caps = lures(ahead, rows.repeat(size + 1))
+            logs, caps = potentials(ahead, rows.repeat(size + 1))
             logs = logs.view(len(logs), size + 1, -1)
             source, ratios = tilted_noise(
                 logs[:, -1],
@@ -166,16 +170,17 @@ def tilted_noise(
 ) -> tuple[Tensor, Tensor]:
     """Draw noise `[particle, noise]` from a mixture of normals, and return its weights too.
 
-    A lure is cap x min(1, exp(l + s.z)) in the noise z, with `logs` l `[lure, particle]` and `slopes` s
-    `[lure, noise, particle]`. Times the normal density it peaks at z = s, or where it meets its cap on the
-    way there. The mixture has a shift to each peak, in proportion to its height, beside plain and wide noise.
+    A potential is cap x min(1, exp(l + s.z)) in the noise z, with `logs` l `[potential, particle]` and
+    `slopes` s `[potential, noise, particle]`. Times the normal density it peaks at z = s, or where it meets
+    its cap on the way there. The mixture has a shift to each peak, in proportion to its height, beside plain
+    and wide noise.
     """
     squares = slopes.square().sum(1).clamp_(min=1e-12)
     ways = torch.minimum(-logs / squares, _FURTHEST * squares.rsqrt()).clamp_(0, 1)
     halves = ways.square() * squares / 2
     heights = caps[:, None] + (logs + ways * squares).clamp_(max=0) - halves
-    lured = heights[:-1].double().softmax(0) * (1 - PLAIN - 2 * forced)
-    shares = torch.cat([lured, torch.stack([forced, torch.full_like(forced, PLAIN), forced])])
+    shifted = heights[:-1].double().softmax(0) * (1 - PLAIN - 2 * forced)
+    shares = torch.cat([shifted, torch.stack([forced, torch.full_like(forced, PLAIN), forced])])
     chosen = (shares.cumsum(0)[:-1] <= noise.fill(torch.empty_like(forced))).sum(0)
     normals = torch.from_numpy(noise.host.standard_normal(slopes.shape[1:])).to(forced)
     shifts, own = slopes * ways[:, None], chosen.clamp(max=len(logs) - 1).expand(1, len(normals), -1)

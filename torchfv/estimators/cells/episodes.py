@@ -142,8 +142,6 @@ def _interval(costs: Floats, unseen: float) -> Interval:
         return Interval()
     if not costs.any():  # Nothing bounds a cost that was never seen.
         return Interval() if unseen else Interval(0.0)
-    mean, half = (
-        float(costs.mean()),
-        max(float(half_widths(costs)), unseen * float(np.abs(costs).max()) / count),
-    )
+    mean = float(costs.mean())
+    half = max(float(half_widths(costs)), unseen * float(np.abs(costs).max()) / count)
     return Interval(mean, mean - half, mean + half)

@@ -42,10 +42,8 @@ def advance(engine: Engine, runtime: Runtime, memory: State, particles: int | No
         weights = torch.cat([_STAY * now.weights, (1 - _STAY) * moved.weights]).clamp(min=1e-300)
         pool = Population(torch.cat([now.states, moved.states]), weights / weights.sum())
         points = observe(simulator, pool.states).numpy()
-        memory["box"], size = (
-            enclosing(points, memory.get("box")),
-            particles or _enough(points, len(now.weights)),
-        )
+        memory["box"] = enclosing(points, memory.get("box"))
+        size = particles or _enough(points, len(now.weights))
         cells = finest_cells(points, memory["box"], size // 2)
         now = pool.regroup(cells, _targets(pool.masses(cells), size, runtime.rng), runtime.rng)
         if runtime.exhausted:

@@ -73,10 +73,8 @@ class CoarseChain:
         if not narrow and not (affordable and self._stiff()):
             return None
         matrix = (diags_array(self._outflow) - self._rates).tocsc()
-        ordering, options = (
-            "COLAMD" if hubs.any() else "MMD_AT_PLUS_A",
-            {"SymmetricMode": True, "Equil": False},
-        )
+        ordering = "COLAMD" if hubs.any() else "MMD_AT_PLUS_A"
+        options = {"SymmetricMode": True, "Equil": False}
         factorise = partial(splu, matrix, ordering, diag_pivot_thresh=0, options=options)
         return factorise() if narrow else self._runtime.wait_for(factorise)
 

@@ -20,7 +20,7 @@ from torchfv.errors import InputError
 from torchfv.estimators.exploration.coarse import CoarseChain
 from torchfv.estimators.exploration.findings import Findings, floor, last_event
 from torchfv.estimators.goals import Goals
-from torchfv.estimators.structure import moves, stakes
+from torchfv.estimators.structure import highest_prices, moves
 from torchfv.particles.partition import Partition
 from torchfv.runtime import Runtime
 
@@ -74,7 +74,7 @@ class _Frontier:
         self._flows: list[tuple[Ints, Ints, Floats]] = []
         self._beyond = self._start
         """`[cell]`: about the probability of each cell that is not open yet, and zero for the others."""
-        self._stakes = stakes(engine, goals.columns)
+        self._highest_prices = highest_prices(engine, goals.columns)
         self._totals, self._peaks = np.zeros((2, len(goals.columns)))
 
     def reach(self, columns: int) -> bool:
@@ -91,7 +91,7 @@ class _Frontier:
         return True
 
     def _floor(self, columns: int) -> float:
-        return floor(self._totals[:columns], np.maximum(self._peaks, self._stakes)[:columns], _MARGIN)
+        return floor(self._totals[:columns], np.maximum(self._peaks, self._highest_prices)[:columns], _MARGIN)
 
     def _affordable(self, frontier: Ints) -> bool:
         self._runtime.check()

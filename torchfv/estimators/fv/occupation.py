@@ -60,10 +60,8 @@ class Occupation:
         order = np.lexsort(self.states)
         states = self.states[:, order]
         firsts = np.flatnonzero(np.diff(states, prepend=np.nan).any(0))
-        steps, totals = (
-            np.add.reduceat(self.steps[order], firsts),
-            np.add.reduceat(self.totals[:, order], firsts, 1),
-        )
+        steps = np.add.reduceat(self.steps[order], firsts)
+        totals = np.add.reduceat(self.totals[:, order], firsts, 1)
         return Occupation(states[:, firsts], steps, totals)
 
     def thinned(self, heights: Floats, rng: np.random.Generator) -> Occupation:

@@ -125,12 +125,10 @@ class _RunSizes:
 
 class _GrowingRuns(Method):
     def __init__(self, runner: Runner, rel_error: float) -> None:
-        self.runner, self.engine, self.runtime, self.rel_error = (
-            runner,
-            runner.engine,
-            runner.runtime,
-            rel_error,
-        )
+        self.runner = runner
+        self.engine = runner.engine
+        self.runtime = runner.runtime
+        self.rel_error = rel_error
         self.failure: Unfinished | None = None
         self.outset: Outset | None = None
 

@@ -36,11 +36,9 @@ class _Scored:
         self._simulator, spreads = simulator, visits.std(0).numpy()
         self._scales = np.where(spreads > 0, spreads, 1)
         self._tree = KDTree(visits.numpy() / self._scales)
-        self.num_actions, self.initial_state, self.step = (
-            simulator.num_actions,
-            simulator.initial_state,
-            simulator.step,
-        )
+        self.num_actions = simulator.num_actions
+        self.initial_state = simulator.initial_state
+        self.step = simulator.step
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._simulator, name)

@@ -41,7 +41,7 @@ class Accounts:
     def open(self, rel_error: float, wary: bool) -> Tensor:
         """`[head]`: whether it is in use, and its bound is too high to ignore, or if `wary` to trust."""
         census, bounds, named = self.census, self._shares[1], self.value.terms.named
-        sizes = (self._says[:, None] * bounds).max(0, initial=0) * np.where(
+        sizes = (self._emphases[:, None] * bounds).max(0, initial=0) * np.where(
             self.value.terms.fed & wary, _DEEPER, 1
         )
         soft, hard = census.soft[named : self.value.used], census.hard[named : self.value.used]
@@ -52,7 +52,7 @@ class Accounts:
     def worths(self) -> Tensor:
         """`[learning or estimating, head in use]`: the logarithm of its due part in the mean value."""
         real, bounds = self._shares
-        named = (self._says @ np.minimum(real + _BOUNDED * bounds, 1.0)).clip(_LEAST_SHARE, 1)
+        named = (self._emphases @ np.minimum(real + _BOUNDED * bounds, 1.0)).clip(_LEAST_SHARE, 1)
         planes = self.value.plane_shares.clamp(min=_UNPROVEN)
         worths = _ATTENTION * torch.cat([planes.new_tensor(named), planes])[: self.value.used].log()
         fed = self.value.terms.fed
@@ -91,5 +91,5 @@ class Accounts:
             return np.nan_to_num(real / sizes), np.where(bounds > 0, bounds / sizes, 0.0)
 
     @property
-    def _says(self) -> Floats:
+    def _emphases(self) -> Floats:
         return np.where(np.isin(np.arange(len(self.totals)), self.goals.leading), 1.0, _SECONDARY)

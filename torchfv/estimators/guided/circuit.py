@@ -196,10 +196,8 @@ class Circuit(nn.Module):
         steps = torch.cat(
             [self._steps, -(self.normals[:, : self._changes.shape[1]] @ self._changes.T).flatten()]
         )
-        after, curved = (
-            gaps.index_select(0, self._stepped).add_(steps[:, None]),
-            self._evaluated(self._curved_after, inputs.T),
-        )
+        after = gaps.index_select(0, self._stepped).add_(steps[:, None])
+        curved = self._evaluated(self._curved_after, inputs.T)
         after[len(self._steps) - len(curved) : len(self._steps)] = curved
         return after
 

@@ -106,8 +106,8 @@ class Lessons:
             self.rarest = float(real.sum() / weights.sum()) / _quantile(values, 0.9, real)
         costs = [part for part in (real, weights * (soft - 1.001 * math.exp(BASE)).clip(0)) if part.any()]
         if costs:
-            says = np.sum([part / part.sum() for part in costs], axis=0)
-            age = _quantile(gathered(lambda turn: turn.before.ages), 0.8, says)
+            emphases = np.sum([part / part.sum() for part in costs], axis=0)
+            age = _quantile(gathered(lambda turn: turn.before.ages), 0.8, emphases)
             self.span = max((self.span + age) / 2, _FEWEST_TURNS)
         counts = gathered(lambda turn: turn.moved.counts)
         self.pace = pace or max(float(np.average(counts, weights=weights)), 1.0)

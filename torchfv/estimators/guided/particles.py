@@ -202,7 +202,7 @@ def _segment(value: Value, rules: Rules, now: Ensemble, look: Look, rng: np.rand
         climbs=rules.climbs,
         spans=spans,
         gains=look.gains,
-        lures=lambda states, rows: value.lures(states, clocks[rows]),
+        potentials=lambda states, rows: value.potentials(states, clocks[rows]),
         marks=now.marks.shape[3],
     )
 

@@ -118,15 +118,15 @@ def _onset(heights: Tensor, masses: Tensor) -> Tensor:
 
 
 def _parting(inside: Tensor, outside: Tensor) -> Tensor:
-    """The slopes of a logistic regression in which both kinds of point have the same say."""
+    """The slopes of a logistic regression in which both kinds of point have the same weight."""
     points = pad(torch.cat([inside, outside]) - inside.mean(0), (0, 1), value=1.0)
     labels = (torch.arange(len(points), device=points.device) < len(inside)).to(points)
-    says, slopes = labels / len(inside) + (1 - labels) / max(len(outside), 1), torch.zeros_like(points[0])
+    emphases, slopes = labels / len(inside) + (1 - labels) / max(len(outside), 1), torch.zeros_like(points[0])
     for _ in range(_ITERATIONS):
         chances = torch.sigmoid(points @ slopes)
-        curvature = (points.T * (says * chances * (1 - chances))) @ points
+        curvature = (points.T * (emphases * chances * (1 - chances))) @ points
         curvature.diagonal().add_(_RIDGE)
-        slopes += torch.linalg.solve(curvature, points.T @ (says * (labels - chances)) - _RIDGE * slopes)
+        slopes += torch.linalg.solve(curvature, points.T @ (emphases * (labels - chances)) - _RIDGE * slopes)
     return slopes[:-1]
 
 

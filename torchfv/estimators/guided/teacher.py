@@ -147,11 +147,9 @@ class Teacher:
     def teach(self, rel_error: float, lasting: bool = False) -> list[Harvest]:
         """One round of learning. Terms may be retired only if the policy is `lasting`."""
         lessons, value, terms, rng = self.lessons, self.value, self.terms, self.runtime.rng
-        turns, planes, before = (
-            lessons.next_turns(self.warm_up * self.timed),
-            value.used,
-            value.coefficients.clone(),
-        )
+        turns = lessons.next_turns(self.warm_up * self.timed)
+        planes = value.used
+        before = value.coefficients.clone()
         keep = turns[-self.most_kept(self.population) :]
         teams = self.population.split(_TEAMS)
         self.population, harvests = self.run(teams, self.rules(learning=True), turns, keep)
@@ -210,7 +208,7 @@ class Teacher:
 
     def rules(self, learning: bool) -> Rules:
         """How particles are to move, for `learning` or for an estimate. This sets the value's prices too."""
-        self.value.prices.copy_(self.value.tariffs[0 if learning else 1])
+        self.value.prices.copy_(self.value.price_lists[0 if learning else 1])
         lessons, circuit, required = self.lessons, self.terms.circuit, self.goals.required
         prices = (Goals(required, []) if required else self.goals).prices(lessons.totals)
         prices[[column for column in required if not lessons.totals[column]]] = 1.0
@@ -287,7 +285,7 @@ class Teacher:
         heads = self.value.pieces(some.inputs, some.clocks).logsumexp(1).clamp_(max=0)
         heads = heads + (some.weights / some.weights.sum()).log()
         worths = self.accounts(census, self.lessons.totals).worths()
-        self.value.tariffs[:, : self.value.used] = worths - heads.logsumexp(1)
+        self.value.price_lists[:, : self.value.used] = worths - heads.logsumexp(1)
 
 
 def _means(census: Census) -> Tensor:

@@ -69,7 +69,7 @@ class Value(nn.Module):
     anchors: Tensor
     """`[head]`: the value of s at which a slope has no effect. It follows the mean as sharpness grows."""
     prices: Tensor
-    tariffs: Tensor
+    price_lists: Tensor
     """As logarithms: `[head]` those in force, and `[learning or estimating, head]` those to choose from."""
     planes: Tensor
     plane_shares: Tensor
@@ -102,7 +102,7 @@ class Value(nn.Module):
         self.coefficients[..., 1] = torch.linspace(0, 1, pieces + 1)[:, None]
         self.register_buffer("anchors", typical.new_zeros(heads))
         self.register_buffer("prices", typical.new_zeros(heads))
-        self.register_buffer("tariffs", typical.new_zeros(2, heads))
+        self.register_buffer("price_lists", typical.new_zeros(2, heads))
         self.register_buffer("planes", torch.tensor(0))
         self.register_buffer("plane_shares", torch.zeros_like(self.circuit.levels))
 
@@ -173,8 +173,8 @@ class Value(nn.Module):
         medians = self.pieces(typical, typical.new_zeros(len(typical)))[:, :-1].median(2).values
         self.coefficients[: self.used, :-1, :, 0] -= (medians - ceilings[: self.used, None]).relu()[..., None]
 
-    def lures(self, states: Tensor, clocks: Tensor) -> tuple[Tensor, Tensor]:
-        """For `Segment.lures`: the constant, the pieces, and the nearest plane."""
+    def potentials(self, states: Tensor, clocks: Tensor) -> tuple[Tensor, Tensor]:
+        """For `Segment.potentials`: the constant, the pieces, and the nearest plane."""
         inputs, prices = with_score(states, self.score), self.prices[: self.used].float()
         soft = self.circuit.margins(inputs)[: self.used].float()
         pieces, base = self(self.features(inputs, soft), self.hats(clocks)), soft.new_zeros(1, len(states))
@@ -207,11 +207,9 @@ class Value(nn.Module):
 
     def _gains(self, pieces: Tensor, shares: Tensor, logs: Tensor, rises: Tensor, hats: Tensor) -> Tensor:
         """Add up what each move does to each head, as a share of the value."""
-        used, inputs, own = (
-            self.coefficients[: self.used],
-            self._inputs[: self.used],
-            self._moves[: self.used],
-        )
+        used = self.coefficients[: self.used]
+        inputs = self._inputs[: self.used]
+        own = self._moves[: self.used]
         owners, moves = self.circuit.pairs[:, self.circuit.pairs[0] < self.used]
         paired = torch.zeros(len(used), len(self._changes), dtype=torch.bool, device=logs.device)
         paired[owners, moves] = True

@@ -57,7 +57,7 @@ def poll(turns: Sequence[Turn], untimed: bool, network: bool, rng: np.random.Gen
     # Each soft cost gets a part of the draws, and so do the value and the weight.
     parts = torch.cat([soft.T, torch.stack([logs, 0 * logs]).float()]) + weights.log().float()
     parts = parts.sub_(parts.amax(1, keepdim=True)).clamp_(min=-30).exp_()
-    says = parts.new_tensor([1.0] * soft.shape[1] + [1 + soft.shape[1] / 2, 1 + soft.shape[1] / 4])
-    kept = thin(((says / parts.sum(1)) @ parts).double().cpu().numpy(), _CENSUS, rng)
+    emphases = parts.new_tensor([1.0] * soft.shape[1] + [1 + soft.shape[1] / 2, 1 + soft.shape[1] / 4])
+    kept = thin(((emphases / parts.sum(1)) @ parts).double().cpu().numpy(), _CENSUS, rng)
     rows, chances = (torch.from_numpy(one).to(weights.device) for one in kept)
     return Poll(inputs[rows], weights[rows] / chances, times[rows] / chances, clocks[rows])

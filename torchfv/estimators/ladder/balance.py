@@ -41,11 +41,11 @@ def rung_variances(climbs: Sequence[Climb], columns: list[int]) -> Floats:
 
 
 def balanced(
-    plan: Plan, effort: Effort, climbs: Sequence[Climb], goals: Goals, say: float = 1.0
+    plan: Plan, effort: Effort, climbs: Sequence[Climb], goals: Goals, trust: float = 1.0
 ) -> tuple[Plan, float]:
     """Return `plan` with the best boosts for the same events, and the factor on a climb's variance.
 
-    `say` is the share of `climbs` in all the evidence. The rest is what the present boosts rest on.
+    `trust` is the share of `climbs` in all the evidence. The rest is what the present boosts rest on.
     """
     required = rung_variances(climbs, goals.leading)
     variances = np.maximum(required, _SECONDARY_WEIGHT * rung_variances(climbs, goals.sought))
@@ -59,7 +59,7 @@ def balanced(
     # Sixteen replicas give a rung's need to within a fifth or so; its neighbours' are much like it.
     needs[1:-1] = np.maximum(needs[1:-1], (needs[:-2] + needs[1:-1] + needs[2:]) / 3)
     needs = np.maximum(needs, _LEAST_SHARE * np.median(needs[needs > 0]))
-    events = np.sqrt(say * (needs / needs.sum() * spent.sum()) ** 2 + (1 - say) * spent**2)
+    events = np.sqrt(trust * (needs / needs.sum() * spent.sum()) ** 2 + (1 - trust) * spent**2)
     events *= spent.sum() / events.sum()
     lengths = [
         rung.length if not level else spent[level] / np.ceil(effort.events * rung.boost / rung.length)

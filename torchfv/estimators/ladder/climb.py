@@ -67,11 +67,9 @@ class _Ascent:
         valued = trace.values != 0
         values = _merged(trace.visits.origins[valued], np.abs(trace.values[valued]), len(starts))
         self.stages.append(_Stage(len(starts), *values, children))
-        self.by_rung[level], self.flows[level], self.events[level] = (
-            trace.totals,
-            starts.weights.sum(),
-            trace.events,
-        )
+        self.by_rung[level] = trace.totals
+        self.flows[level] = starts.weights.sum()
+        self.events[level] = trace.events
         self.kept.append(trace.sample(self.keep, self.seeds[level]))
         self.ends.append(trace.ends)
 

@@ -33,7 +33,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.5, 8.0
 """A ladder's small round is less even than those before it, and could widen the interval. Nor does the spread
 of a small one say how many events a far larger one needs."""
 _EVENNESS = 0.8
-"""A larger crowd is more evenly spread, so a variance falls to 1 / x with about this power of x in events."""
+"""A larger batch is more evenly spread, so a variance falls to 1 / x with about this power of x in events."""
 _ROUND_EVENTS = {True: 3e8, False: 3e7}
 """Where events are fast and where not: a second or two, which is lost if the run is stopped."""
 _ROUND_SPAN = 4.0
@@ -107,12 +107,10 @@ class _LadderRun(Method):
     def prepare(self) -> bool:
         engine, runtime, now = self.engine, self.runtime, self.now
         outset = prepare(engine, runtime, self.guidance, self.max_burn_in)
-        self.settled, findings, now.rough, now.drivers = (
-            outset.settled,
-            outset.findings,
-            outset.totals,
-            outset.drivers,
-        )
+        self.settled = outset.settled
+        findings = outset.findings
+        now.rough = outset.totals
+        now.drivers = outset.drivers
         if not (outset.ready and findings):
             self.unsolved = outset.ready
             return False
@@ -120,12 +118,10 @@ class _LadderRun(Method):
         self.plan, now.smallest = pilot.plan(self.guidance) if self.guidance else pilot.plain()
         each = int(np.clip(runtime.events_left / (8 * REPLICAS), 1, engine.chains))
         now.chains, now.window = outset.settled.deal(REPLICAS, each, runtime.rng), outset.settled.steps
-        now.least, now.scarcest, now.empty, now.unreached = (
-            findings.least,
-            findings.scarcest,
-            findings.empty,
-            findings.unreached,
-        )
+        now.least = findings.least
+        now.scarcest = findings.scarcest
+        now.empty = findings.empty
+        now.unreached = findings.unreached
         now.prices, now.upcoming = pilot.prices, now.smallest
         return True
 

@@ -32,6 +32,7 @@ class ActorCritic:
         step_size: the most that the log odds of a choice move in one update. It falls over the last 40%. By
             default it is 2, and 0.4 on a network with holding costs.
         optimiser: a torch optimiser, or a function from parameters to one, in place of L-BFGS.
+        search: the updates for which the particles may look for a first cost or reward that a choice affects.
     """
 
     wants_values: ClassVar = True
@@ -40,9 +41,10 @@ class ActorCritic:
     batch: int = 2048
     step_size: float | None = None
     optimiser: Any = None
+    search: int = 400
 
     def __post_init__(self) -> None:
-        for key in ("updates", "batch"):
+        for key in ("updates", "batch", "search"):
             object.__setattr__(self, key, check_integer(f"learner.{key}", getattr(self, key), 1, 2**20))
         if self.step_size is not None:
             check_number("learner.step_size", self.step_size, 0, 100, strict=True)

@@ -36,8 +36,6 @@ _FIT_STEPS = 25
 """The targets are near the present policy, and a closer fit would only learn the critic's noise."""
 _DECAY = 1e-7
 """Just enough to keep the weights finite; a table of thousands of states gets little weight a row."""
-_SEARCH = 400
-"""The updates for which the particles may look for a first cost or reward that any choice affects."""
 _TRIAL_EPISODES, _TRIAL_CHAINS, _TRIAL_STEPS = 16, 64, 512
 """Enough to tell a policy that has collapsed from one that has not."""
 _TRIAL_PERIOD = 4
@@ -56,9 +54,10 @@ class Actor(Updater):
         batch: int,
         step_size: float | None,
         optimiser: Any,
+        search: int,
     ) -> None:
         super().__init__(system, policy)
-        self._updates, self._batch = updates, batch
+        self._updates, self._batch, self._search = updates, batch, search
         holding = (model := model_of(system)) and model.holding_cost != ZERO
         self._step_size = step_size or (_HOLDING_STEP if holding else _STEP)
         self._fitter = Fitter(policy, self.parameters, optimiser, _FIT_STEPS, runtime, _DECAY)
@@ -71,7 +70,7 @@ class Actor(Updater):
 
     @property
     def done(self) -> float:
-        return max(self.state["updates"] / self._updates, float(self.state["idle"] >= _SEARCH))
+        return max(self.state["updates"] / self._updates, float(self.state["idle"] >= self._search))
 
     def trial(self, engine: Engine, estimate: Estimate, runtime: Runtime) -> tuple[nn.Module, Interval]:
         """On a simulator, try the greedy form from the start: a single loop in it can cost all the reward."""

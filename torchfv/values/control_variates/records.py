@@ -21,7 +21,7 @@ class Scheme:
     value: Operator | None = None
     gradient: Operator | None = None
     """A missing operator leaves its part of the control variate at zero, which is plain Monte Carlo."""
-    thrifty: bool = False
+    stops_early: bool = False
     """Pursue no digits beyond `rel_error`."""
 
 

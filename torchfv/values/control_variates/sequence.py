@@ -153,12 +153,12 @@ class Refinement:
         rounded = spread <= 8 * noise
         if not now.averaging:
             now.pace.judge(spread, rounded)
-            now.pace.plateau |= precise and (self.plan.thrifty or now.spent > REFINING_EVENTS)
+            now.pace.plateau |= precise and (self.plan.stops_early or now.spent > REFINING_EVENTS)
             return False
         if not (precise or self.plan.smoothing or rounded.any()):
             return False
         self._errors = self._audit.errors(now.control, now.tally)
-        polishing = self.plan.smoothing and not self.plan.thrifty and now.spent < POLISHING_EVENTS
+        polishing = self.plan.smoothing and not self.plan.stops_early and now.spent < POLISHING_EVENTS
         return self._errors is None or self._meets(self._errors, 0 if polishing else rel_error)
 
     def _meets(self, errors: Errors, rel_error: float) -> bool:

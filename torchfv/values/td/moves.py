@@ -26,12 +26,12 @@ def open_states(chain: MarkovChain) -> Bools:
 def lay_out(chain: MarkovChain, going: Bools) -> Moves:
     """List the transitions of the states `going`. A final reward joins the step that ends the chain."""
     rewards = _rewards(chain)
-    stakes = abs(rewards) + (chain.transitions * abs(rewards)).sum(1)
+    sizes = abs(rewards) + (chain.transitions * abs(rewards)).sum(1)
     targets, cumulative = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
     lengths, masses = np.zeros((chain.size, 2), dtype=np.int64), np.zeros((chain.size, 2))
     for state in going.nonzero()[0]:
         row = chain.transitions[state]
-        rare = _guess_rare(row, stakes[state]) if chain.rare is None else chain.rare
+        rare = _guess_rare(row, sizes[state]) if chain.rare is None else chain.rare
         for kind, members in enumerate((~rare, rare)):
             group = (members & (row > 0)).nonzero()[0]
             lengths[state, kind], masses[state, kind] = len(group), row[group].sum()
@@ -66,10 +66,10 @@ def _rewards(chain: MarkovChain) -> Floats:
     return chain.rewards + chain.discount * chain.final_rewards * chain.terminal
 
 
-def _guess_rare(row: Floats, stakes: Floats) -> Bools:
-    """Mark the unlikeliest transitions of `row`, on which and just after which `stakes` are earned.
+def _guess_rare(row: Floats, sizes: Floats) -> Bools:
+    """Mark the unlikeliest transitions of `row`, on which and just after which `sizes` are earned.
 
-    The cut is where it most reduces the noise of sampling the stakes. If no cut halves that, the rewards may
+    The cut is where it most reduces the noise of sampling the sizes. If no cut halves that, the rewards may
     come later, and the cut is at the widest gap, as a ratio, between the probabilities.
     """
     order = row.argsort()[np.count_nonzero(row == 0) :]
@@ -78,7 +78,7 @@ def _guess_rare(row: Floats, stakes: Floats) -> Bools:
     allowed = (below <= RARE_AT_MOST) & (np.diff(chances) > 0)
     if not allowed.any():
         return row < 0
-    squares = chances * (stakes[order] / (stakes[order].max() or 1)) ** 2
+    squares = chances * (sizes[order] / (sizes[order].max() or 1)) ** 2
     noise = np.sqrt(below * squares.cumsum()[:-1]) + np.sqrt(squares[::-1].cumsum()[-2::-1])
     cut = np.where(allowed, noise, np.inf).argmin()
     if noise[cut] >= np.sqrt(squares.sum()) / 2:

@@ -68,10 +68,8 @@ def _errors(axes: Axes, method: str, budgets: list[list[dict[str, Any]]]) -> Non
 
 
 def _times(axes: Axes, method: str, runs: list[dict[str, Any]], cap: float) -> None:
-    powers, seconds = (
-        -np.log10([run["probability"] for run in runs]),
-        np.array([run["seconds"] for run in runs]),
-    )
+    powers = -np.log10([run["probability"] for run in runs])
+    seconds = np.array([run["seconds"] for run in runs])
     done, colour = np.array([run["converged"] for run in runs]), COLOURS[method]
     axes.plot(powers[done], seconds[done], "o-", color=colour, markersize=4, label=NAMES[method])
     axes.plot(

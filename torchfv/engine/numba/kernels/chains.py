@@ -13,7 +13,7 @@ from torchfv.engine.numba.kernels.vectors import WIDTH
 
 @kernel
 def walk(program: Program, job: WalkJob, starts: Floats, alarm: Bools, score: Code) -> tuple:
-    """As `kernels.crowd.walk`. Visits are sampled at a fixed stride, and there are no exits."""
+    """As `kernels.array_rqmc.walk`. Visits are sampled at a fixed stride, and there are no exits."""
     (carried, size), seed = starts.shape, np.uint64(job.seed)
     w, order = workspace(program.height), np.arange(len(program.updates.firsts) - 1)
     sums = np.zeros((1 + len(program.tallies), WIDTH))

@@ -11,7 +11,7 @@ from torchfv.engine.numba.kernels.vectors import WIDTH, sum_earlier
 from torchfv.engine.walk import BACKGROUND
 
 _MOST_BINS = 4096
-"""Of a crowd. Its states then seldom share one, and the counts stay in the first cache."""
+"""Of a batch. Its states then seldom share one, and the counts stay in the first cache."""
 COUNTS = 2 * _MOST_BINS
 """Odd and even lanes are counted apart, so that a run of equal states does not wait on one number."""
 _KINDS = 16
@@ -35,7 +35,7 @@ class WalkJob(NamedTuple):
     unlikely: float
     """A jump of a lower chance counts as an exit where it is listed from a sampled visit, and not drawn."""
     clocked: int
-    """How many moves, the first in order, are slow falls that `kernels.crowd` times by a clock."""
+    """How many moves, the first in order, are slow falls that `kernels.array_rqmc` times by a clock."""
     fused: int
     """The address of machine code for a step, or zero."""
 

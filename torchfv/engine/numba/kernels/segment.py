@@ -1,7 +1,7 @@
 """`Engine.segment` for a network. A block of particles takes each step together, as `kernels.tilting` says.
 
 Both loops add the integrals of the time and the tallies to `sums` `[replica, 1 + tally, part]`, and return
-the events. They differ in how they find the rates: `in_lanes` afresh, and `in_seats` only the stale ones.
+the events. They differ in how they find the rates: `in_lanes` afresh, and `in_slots` only the stale ones.
 """
 
 import numpy as np
@@ -21,20 +21,20 @@ from torchfv.engine.numba.kernels.lanes import (
     workspace,
 )
 from torchfv.engine.numba.kernels.moves import add_tallies, find_rates
-from torchfv.engine.numba.kernels.seats import (
-    Seats,
+from torchfv.engine.numba.kernels.slots import (
+    Slots,
     add_up,
     elapse,
-    empty_seats,
+    empty_slots,
     leave,
     make,
+    occupy,
     pick,
     plant,
-    sit,
 )
 from torchfv.engine.numba.kernels.tilting import GAIN, LEFT, RAISED, STAY, WORTH, Lanes, SegmentJob
 
-_SEATS = 8
+_SLOTS = 8
 """Enough for the processor to work on one particle while it waits for another."""
 
 
@@ -123,7 +123,7 @@ def _draw(job: SegmentJob, drawn: int, rates: Floats, gains: Floats, own: Floats
 
 
 @kernel
-def in_seats(
+def in_slots(
     program: Program,
     job: SegmentJob,
     sums: Floats,
@@ -134,45 +134,45 @@ def in_seats(
 ) -> int:
     """For a large network whose moves each touch a small part of it.
 
-    The seat `_SEATS` further on than a particle's holds only the tree of its tilted rates.
+    The slot `_SLOTS` further on than a particle's holds only the tree of its tilted rates.
     """
     moves, each, priced = len(job.climbs[0]) - 1, len(job.states) // len(sums), np.flatnonzero(job.prices[1:])
-    seats, block = empty_seats(program, graph, 2 * _SEATS), tilting.empty_block(job, _SEATS)
-    gains, rows, own, events = np.empty((_SEATS, moves)), seats.w[:, :, 0].T, block.accounts, 0
-    turns, picks, nothing = np.empty((2, _SEATS), np.uint32), np.empty(_SEATS), np.zeros((0, 1))
+    slots, block = empty_slots(program, graph, 2 * _SLOTS), tilting.empty_block(job, _SLOTS)
+    gains, rows, own, events = np.empty((_SLOTS, moves)), slots.w[:, :, 0].T, block.accounts, 0
+    turns, picks, nothing = np.empty((2, _SLOTS), np.uint32), np.empty(_SLOTS), np.zeros((0, 1))
     for replica in range(len(sums)):
-        for first in range(replica * each, (replica + 1) * each, _SEATS):
-            n, begins = min(_SEATS, (replica + 1) * each - first), True
+        for first in range(replica * each, (replica + 1) * each, _SLOTS):
+            n, begins = min(_SLOTS, (replica + 1) * each - first), True
             tilting.load(job, block, rows, first, n)
             for i in range(n):
-                sit(program, no_score, moves, nothing, 0, seats, i)
-                tilting.force(job, first + i, seats.trees[i, graph.leaves :], gains[i])
+                occupy(program, no_score, moves, nothing, 0, slots, i)
+                tilting.force(job, first + i, slots.trees[i, graph.leaves :], gains[i])
                 for move in range(moves):
                     leaf = graph.leaves + move
-                    seats.trees[_SEATS + i, leaf] = gains[i, move] * seats.trees[i, leaf]
-                plant(seats.trees[_SEATS + i], moves)
-                own[WORTH, i] = _worth(program, job.prices, priced, seats.w[i])
+                    slots.trees[_SLOTS + i, leaf] = gains[i, move] * slots.trees[i, leaf]
+                plant(slots.trees[_SLOTS + i], moves)
+                own[WORTH, i] = _worth(program, job.prices, priced, slots.w[i])
             while n:
                 for i in range(n):
-                    seat = block.seats[i]
+                    slot = block.slots[i]
                     own[tilting.TOTAL, i], own[RAISED, i] = (
-                        seats.trees[seat, 1],
-                        seats.trees[_SEATS + seat, 1],
+                        slots.trees[slot, 1],
+                        slots.trees[_SLOTS + slot, 1],
                     )
-                    turns[0, i] = seat + _SEATS * (not tilting.is_plain(job, events + i))
+                    turns[0, i] = slot + _SLOTS * (not tilting.is_plain(job, events + i))
                 tilting.stay(job, block, rows, program.drifts, events, begins, n)
-                pick(np.uint64(job.seed), events, seats, turns[0], picks, block.moves, n)
+                pick(np.uint64(job.seed), events, slots, turns[0], picks, block.moves, n)
                 _make_all(
-                    program, job, graph, no_score, unscored, priced, sums[replica], seats, gains, block, n
+                    program, job, graph, no_score, unscored, priced, sums[replica], slots, gains, block, n
                 )
                 tilting.weigh(job, block, n)
                 events, begins = events + n, False
                 for i in range(n - 1, -1, -1):
                     if not own[LEFT, i] or alarm[0]:
                         n -= 1
-                        leave(program, sums[replica], seats, block.seats[i])
+                        leave(program, sums[replica], slots, block.slots[i])
                         tilting.retire(job, block, rows, i, n)
-                        block.seats[i] = block.seats[n]
+                        block.slots[i] = block.slots[n]
     return events
 
 
@@ -185,7 +185,7 @@ def _make_all(
     unscored: Scoring,
     priced: Ints,
     sums: Floats,
-    seats: Seats,
+    slots: Slots,
     gains: Floats,
     block: Lanes,
     n: int,
@@ -193,30 +193,30 @@ def _make_all(
     """Let the stays pass, make the moves of the running lanes, and bring both trees up to date."""
     own, stale = block.accounts, graph.stale.entries
     for i in range(n):
-        seat, move = block.seats[i], np.uint64(min(block.moves[i], gains.shape[1] - 1))
-        block.moves[i], own[GAIN, i] = move, gains[seat, move]
-        elapse(seats, seat, own[STAY, i])
+        slot, move = block.slots[i], np.uint64(min(block.moves[i], gains.shape[1] - 1))
+        block.moves[i], own[GAIN, i] = move, gains[slot, move]
+        elapse(slots, slot, own[STAY, i])
         if not own[LEFT, i]:
             continue
         nodes, tilted = (
-            make(program, no_score, graph, unscored, move, sums, seats, seat),
-            np.uint32(_SEATS + seat),
+            make(program, no_score, graph, unscored, move, sums, slots, slot),
+            np.uint32(_SLOTS + slot),
         )
         at = np.int64(nodes) - 2  # The rates that have changed are listed before the nodes.
         while stale[nodes] != END and stale[np.uint64(at)] != END:
             leaf = np.uint64(graph.leaves) + stale[np.uint64(at)]
-            seats.trees[tilted, leaf], at = (
-                gains[seat, stale[np.uint64(at)]] * seats.trees[seat, leaf],
+            slots.trees[tilted, leaf], at = (
+                gains[slot, stale[np.uint64(at)]] * slots.trees[slot, leaf],
                 at - 1,
             )
-        add_up(graph, nodes, seats, seat)
-        add_up(graph, nodes, seats, tilted)
+        add_up(graph, nodes, slots, slot)
+        add_up(graph, nodes, slots, tilted)
         tally, charged = np.uint64(graph.stale.firsts[move]), own[WORTH, i] != job.prices[0]
         while stale[tally] != END:
             price, row = job.prices[np.uint64(1 + stale[tally])], np.uint64(program.tallies[stale[tally]])
-            tally, charged = tally + np.uint64(1), charged | (price * seats.w[seat, row, 0] != 0)
+            tally, charged = tally + np.uint64(1), charged | (price * slots.w[slot, row, 0] != 0)
         if charged:
-            own[WORTH, i] = _worth(program, job.prices, priced, seats.w[seat])
+            own[WORTH, i] = _worth(program, job.prices, priced, slots.w[slot])
 
 
 @inlined

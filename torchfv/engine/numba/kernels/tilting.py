@@ -48,7 +48,7 @@ class Lanes(NamedTuple):
     """The particles that run side by side, each in a lane. Running lanes come first."""
 
     accounts: Floats  # [row, lane]
-    seats: Indices
+    slots: Indices
     """`[lane]`: the column of `rows` and of `gains` that it uses."""
     moves: Indices
     heights: Floats  # [particle % lanes, gauge]
@@ -56,8 +56,8 @@ class Lanes(NamedTuple):
 
 @kernel
 def empty_block(job: SegmentJob, lanes: int) -> Lanes:
-    seats = np.arange(lanes).astype(np.uint32)
-    return Lanes(aligned(GAIN + 1, lanes), seats, np.zeros(lanes, np.uint32), np.empty((lanes, job.gauges)))
+    slots = np.arange(lanes).astype(np.uint32)
+    return Lanes(aligned(GAIN + 1, lanes), slots, np.zeros(lanes, np.uint32), np.empty((lanes, job.gauges)))
 
 
 @inner
@@ -68,12 +68,12 @@ def load(job: SegmentJob, block: Lanes, rows: Floats, first: int, n: int) -> Non
         particle = first + i
         for row in range(PARTICLE + 3):
             own[row, i] = 0.0
-        own[RATIO, i], own[PARTICLE, i], own[LEFT, i], block.seats[i] = 1.0, particle, job.steps[particle], i
+        own[RATIO, i], own[PARTICLE, i], own[LEFT, i], block.slots[i] = 1.0, particle, job.steps[particle], i
         for row in range(job.ends.shape[1]):
             value = job.states[particle, row] if row < counters else 0.0
             job.visits[particle, row] = rows[STATE + row, i] = value
         for gauge in range(job.gauges):
-            block.heights[particle % len(block.seats), gauge] = 0.0
+            block.heights[particle % len(block.slots), gauge] = 0.0
 
 
 @inner
@@ -107,18 +107,18 @@ def stay(job: SegmentJob, block: Lanes, rows: Floats, drifts: Ints, drawn: int, 
         elif len(job.spans):
             _wait(own, i, job.spans[particle], uniform(seed, 2 * (drawn + i)))
         else:
-            hold, seat = 1 / total if total > 0 else 1.0, block.seats[i]
+            hold, slot = 1 / total if total > 0 else 1.0, block.slots[i]
             time = own[RATIO, i] * hold
             own[STAY, i], own[LEFT, i] = job.weights[particle] * time, own[LEFT, i] * (total > 0)
             own[ELAPSED, i] += hold
             own[TIME, i] += time
             own[VALUE, i] += time * worth
             for mark in range(len(drifts)):
-                rows[STATE + counters + mark, seat] -= rows[drifts[mark], seat] * hold
+                rows[STATE + counters + mark, slot] -= rows[drifts[mark], slot] * hold
             if own[TIME, i] > own[_DUE, i]:  # Each state so far is the visit in proportion to its time.
                 own[_DUE, i], own[COUNT, i] = own[TIME, i] / (1 - uniform(seed, 2 * (drawn + i))), 1 / hold
                 for row in range(job.visits.shape[1]):
-                    job.visits[particle, row] = rows[STATE + row, seat]
+                    job.visits[particle, row] = rows[STATE + row, slot]
 
 
 @inlined
@@ -145,7 +145,7 @@ def is_plain(job: SegmentJob, drawn: int) -> bool:
 @inner
 def weigh(job: SegmentJob, block: Lanes, n: int) -> None:
     """Count the `moves` that the running lanes have made, given their `GAIN`, and end the steep ones."""
-    own, (firsts, gauges, amounts), last = block.accounts, job.climbs, np.uint64(len(block.seats) - 1)
+    own, (firsts, gauges, amounts), last = block.accounts, job.climbs, np.uint64(len(block.slots) - 1)
     for i in range(n):
         if own[LEFT, i]:
             own[RATIO, i] /= PLAIN + (1 - PLAIN) * own[GAIN, i] * own[TOTAL, i] / own[RAISED, i]
@@ -163,7 +163,7 @@ def retire(job: SegmentJob, block: Lanes, rows: Floats, lane: int, last: int) ->
     own, particle = block.accounts, int(block.accounts[PARTICLE, lane])
     own[COUNT, lane] *= own[TIME, lane]
     for row in range(job.ends.shape[1]):
-        job.ends[particle, row] = rows[STATE + row, block.seats[lane]]
+        job.ends[particle, row] = rows[STATE + row, block.slots[lane]]
     for row in range(len(job.results)):
         job.results[row, particle] = own[row, lane]
     for row in range(len(own)):

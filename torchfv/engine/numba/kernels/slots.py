@@ -18,29 +18,29 @@ _NEXT = np.uint64(1)
 """Indices are unsigned, which spares each a test for counting from the end."""
 
 
-class Seats(NamedTuple):
+class Slots(NamedTuple):
     """All that is kept up to date for each of some particles."""
 
-    w: Floats  # [seat, row, 1]
-    trees: Floats  # [seat, node]
+    w: Floats  # [slot, row, 1]
+    trees: Floats  # [slot, node]
     times: Floats
-    """`[seat, 2]`: a time is the sum of two floats, so that a short stay keeps its digits in a long run."""
+    """`[slot, 2]`: a time is the sum of two floats, so that a short stay keeps its digits in a long run."""
     settled: Floats
-    """`[seat, 2 * tally]`: the time up to which each tally has been added to the sums."""
+    """`[slot, 2 * tally]`: the time up to which each tally has been added to the sums."""
 
 
 @kernel
-def empty_seats(program: Program, graph: Dependencies, count: int) -> Seats:
+def empty_slots(program: Program, graph: Dependencies, count: int) -> Slots:
     w, settled = np.empty((count, program.height, 1)), np.zeros((count, 2 * len(program.tallies)))
-    return Seats(w, np.zeros((count, 2 * graph.leaves)), np.zeros((count, 2)), settled)
+    return Slots(w, np.zeros((count, 2 * graph.leaves)), np.zeros((count, 2)), settled)
 
 
 @inlined
-def sit(
-    program: Program, score: Code, moves: int, starts: Floats, start: int, seats: Seats, seat: int
+def occupy(
+    program: Program, score: Code, moves: int, starts: Floats, start: int, slots: Slots, slot: int
 ) -> None:
-    """Put a start in a seat, and compute everything afresh."""
-    w, tree = seats.w[seat], seats.trees[seat]
+    """Put a start in a slot, and compute everything afresh."""
+    w, tree = slots.w[slot], slots.trees[slot]
     for row in range(len(starts)):
         w[SCORE + row, 0] = starts[row, np.uint64(start)]
     w[ONE, 0], w[ORIGIN, 0] = 1.0, start
@@ -64,44 +64,44 @@ def plant(tree: Floats, moves: int) -> None:
 
 
 @inlined
-def leave(program: Program, sums: Floats, seats: Seats, seat: int) -> None:
+def leave(program: Program, sums: Floats, slots: Slots, slot: int) -> None:
     """Add all that a particle has accrued to the `sums`."""
-    sums[0, 0] += seats.times[seat, 0] + seats.times[seat, 1]
+    sums[0, 0] += slots.times[slot, 0] + slots.times[slot, 1]
     for tally in range(len(program.tallies)):
-        _settle(program, np.uint32(tally), sums, seats, np.uint32(seat))
-    for place in range(seats.settled.shape[1]):
-        seats.settled[seat, place] = 0.0
-    seats.times[seat, 0] = seats.times[seat, 1] = 0.0
+        _settle(program, np.uint32(tally), sums, slots, np.uint32(slot))
+    for place in range(slots.settled.shape[1]):
+        slots.settled[slot, place] = 0.0
+    slots.times[slot, 0] = slots.times[slot, 1] = 0.0
 
 
 @inlined
-def stay(seats: Seats, seat: np.uint32) -> None:
+def stay(slots: Slots, slot: np.uint32) -> None:
     """Let the mean holding time pass."""
-    total = seats.trees[seat, 1]
-    elapse(seats, seat, 1 / total if total > 0 else 1.0)
+    total = slots.trees[slot, 1]
+    elapse(slots, slot, 1 / total if total > 0 else 1.0)
 
 
 @inlined
-def elapse(seats: Seats, seat: np.uint32, hold: float) -> None:
+def elapse(slots: Slots, slot: np.uint32, hold: float) -> None:
     """Let a time pass."""
-    time = seats.times[seat, 0]
-    seats.times[seat, 0] = later = time + hold
+    time = slots.times[slot, 0]
+    slots.times[slot, 0] = later = time + hold
     taken = later - time
-    seats.times[seat, 1] += (time - (later - taken)) + (hold - taken)
+    slots.times[slot, 1] += (time - (later - taken)) + (hold - taken)
 
 
 @inlined
 def pick(
-    seed: np.uint64, drawn: int, seats: Seats, turns: Indices, picks: Floats, moves: Indices, n: int
+    seed: np.uint64, drawn: int, slots: Slots, turns: Indices, picks: Floats, moves: Indices, n: int
 ) -> None:
-    """Draw `moves` for the first `n` seats in `turns`. All go down a level of their trees together."""
+    """Draw `moves` for the first `n` slots in `turns`. All go down a level of their trees together."""
     for turn in range(n):
-        picks[turn], moves[turn] = uniform(seed, drawn + turn) * seats.trees[turns[turn], 1], 0
+        picks[turn], moves[turn] = uniform(seed, drawn + turn) * slots.trees[turns[turn], 1], 0
     level = 1
-    while 2 * level < seats.trees.shape[1]:
+    while 2 * level < slots.trees.shape[1]:
         for turn in range(n):
             rest = picks[turn]
-            one, two, three, _ = _children(seats.trees[turns[turn]], np.uint64(level + moves[turn]))
+            one, two, three, _ = _children(slots.trees[turns[turn]], np.uint64(level + moves[turn]))
             half, most = one + two, one + two + three
             moves[turn] = 4 * np.int64(moves[turn]) + (rest >= one) + (rest >= half) + (rest >= most)
             picks[turn] = _least_left(_least_left(rest, rest - one), _least_left(rest - half, rest - most))
@@ -116,19 +116,19 @@ def make(
     scored: Scoring,
     move: np.uint64,
     sums: Floats,
-    seats: Seats,
-    seat: np.uint32,
+    slots: Slots,
+    slot: np.uint32,
 ) -> np.uint64:
     """Make a move, and compute again what it has made stale. Returns the place at which `add_up` goes on."""
     (_, rows, amounts), stale = program.updates, graph.stale.entries
-    w, tree = seats.w[seat], seats.trees[seat]
+    w, tree = slots.w[slot], slots.trees[slot]
     if tree[np.uint64(graph.leaves) + move] <= 0:  # Rounding may miss every move, once in about 1e16 draws.
         return np.uint64(len(stale) - 1)
     others, at = w[SCORE, 0], np.uint64(graph.stale.firsts[move])
     if len(score.ops):
         others -= _terms(score, scored, move, w)
     while stale[at] != END:
-        _settle(program, stale[at], sums, seats, seat)
+        _settle(program, stale[at], sums, slots, slot)
         at += _NEXT
     at += _NEXT
     while stale[at] != END:
@@ -152,11 +152,11 @@ def make(
 
 
 @inlined
-def add_up(graph: Dependencies, place: np.uint32, seats: Seats, seat: np.uint32) -> None:
+def add_up(graph: Dependencies, place: np.uint32, slots: Slots, slot: np.uint32) -> None:
     """Bring the partial sums up to date after `make`."""
     at = np.uint64(place)
     while graph.stale.entries[at] != END:
-        _add_children(seats.trees[seat], np.uint64(graph.stale.entries[at]))
+        _add_children(slots.trees[slot], np.uint64(graph.stale.entries[at]))
         at += _NEXT
 
 
@@ -191,9 +191,9 @@ def _terms(score: Code, scored: Scoring, move: np.uint64, w: Floats) -> float:
 
 
 @inlined
-def _settle(program: Program, tally: np.uint32, sums: Floats, seats: Seats, seat: np.uint32) -> None:
+def _settle(program: Program, tally: np.uint32, sums: Floats, slots: Slots, slot: np.uint32) -> None:
     """Add what a tally has accrued since it was last settled."""
-    at, time, rest = np.uint64(2 * tally), seats.times[seat, 0], seats.times[seat, 1]
-    elapsed = (time - seats.settled[seat, at]) + (rest - seats.settled[seat, at + _NEXT])
-    sums[tally + _NEXT, 0] += seats.w[seat, np.uint64(program.tallies[tally]), 0] * elapsed
-    seats.settled[seat, at], seats.settled[seat, at + _NEXT] = time, rest
+    at, time, rest = np.uint64(2 * tally), slots.times[slot, 0], slots.times[slot, 1]
+    elapsed = (time - slots.settled[slot, at]) + (rest - slots.settled[slot, at + _NEXT])
+    sums[tally + _NEXT, 0] += slots.w[slot, np.uint64(program.tallies[tally]), 0] * elapsed
+    slots.settled[slot, at], slots.settled[slot, at + _NEXT] = time, rest

@@ -1,10 +1,10 @@
 """The compiled loop behind `Engine.walk` along a score: array-RQMC (L'Ecuyer, Lécot and Tuffin, 2008).
 
-A crowd of particles takes each step together. They are ranked by score, and the ranks pick their draws from a
+A batch of particles takes each step together. They are ranked by score, and the ranks pick their draws from a
 golden-ratio series with a fresh random shift. Each draw is uniform and independent of the past, so every
 expectation is unchanged, while the share of like particles that moves up hardly varies.
 
-That does nothing for a move so slow that the whole crowd seldom makes it in a step. So the slow moves down
+That does nothing for a move so slow that the whole batch seldom makes it in a step. So the slow moves down
 the score are timed by a clock for each particle: one uniform number, used up a little at each step until it
 rings. The clocks of the excursions are evenly spread, and so are the times that they stay in a stiff band.
 """
@@ -42,10 +42,10 @@ from torchfv.engine.numba.kernels.sampling import (
 from torchfv.engine.numba.kernels.vectors import FLAGS, WIDTH, lowest_bit, pack_flags
 
 _STRAGGLERS, _LIGHTEST = 4, 0.25
-"""A thin crowd is unevenly spread, and its long excursions matter most. So when one in this many is left,
+"""A thin batch is unevenly spread, and its long excursions matter most. So when one in this many is left,
 each is split in two, down to this weight. More splitting costs more events than it saves."""
 _QUIET = 64
-"""A crowd with clocks that has gone so many steps with no fall and no exit only waits for them. It is not
+"""A batch with clocks that has gone so many steps with no fall and no exit only waits for them. It is not
 worth sorting then, nor splitting later, since the copies would share their clocks."""
 _TOTAL, _LEFT, _PICKED = range(3)
 
@@ -76,21 +76,21 @@ def walk(
 
     Args:
         order: that in which a draw picks among the moves.
-        most: the largest crowd of excursions.
+        most: the largest batch of excursions.
     """
     carried, seed = len(starts), np.uint64(job.seed)
     n = min(job.excursions, most) if job.excursions else len(weights)
     w, timed = workspace(program.height), aligned(carried + 1, n)
-    crowd, clocks, clock_shift = timed[:carried], timed[carried], uniform(~seed, 0)
+    batch, clocks, clock_shift = timed[:carried], timed[carried], uniform(~seed, 0)
     queue = draw_starts(starts, weights, program.counters, job.excursions, uniform(seed, -1))
     notes = _Notes(np.zeros(n + FLAGS, np.bool_), np.arange(n).astype(np.uint32), np.empty((3, LANES)))
-    _start(starts, queue if job.excursions else notes.lanes, 0, crowd, notes.lanes, n)
+    _start(starts, queue if job.excursions else notes.lanes, 0, batch, notes.lanes, n)
     _wind(clock_shift, 0, clocks, notes.lanes, n)
     pad(timed, n)
     for first in range(0, 0 if job.excursions else n, LANES):
-        copy(crowd, 0, first, w, SCORE, 0, carried, min(LANES, n - first))
+        copy(batch, 0, first, w, SCORE, 0, carried, min(LANES, n - first))
         run(score, w, min(LANES, n - first))
-        copy(w, SCORE, 0, crowd, 0, first, 1, min(LANES, n - first))
+        copy(w, SCORE, 0, batch, 0, first, 1, min(LANES, n - first))
     draws, counts, ranks = np.zeros(n + WIDTH), np.empty(COUNTS, np.uint32), np.empty((2, n), np.uint32)
     sums = np.zeros((1 + len(program.tallies), WIDTH))
     sample, exits = np.empty((carried + 1, job.samples + n)), np.empty((carried + 1, len(queue) // 2 + 2 * n))
@@ -101,15 +101,15 @@ def walk(
             exits = resized(exits, found, 2 * found + n)
         changes = n, started, found
         if quiet < _QUIET or not job.clocked:
-            rank(crowd, program.counters, n, draws, counts, ranks)
+            rank(batch, program.counters, n, draws, counts, ranks)
         else:
             lightest = weight
-        _draw(job, sampling, uniform(seed, events), ranks, draws, notes.flags, crowd, n)
-        kept = _keep_visits(job, sampling, weight, notes, sample, kept, crowd, n)
-        done = advance(job, program.code, score, crowd, n, draws, weight, sums, notes.flags)
+        _draw(job, sampling, uniform(seed, events), ranks, draws, notes.flags, batch, n)
+        kept = _keep_visits(job, sampling, weight, notes, sample, kept, batch, n)
+        done = advance(job, program.code, score, batch, n, draws, weight, sums, notes.flags)
         for first in range(done, n, LANES):
             lanes = min(LANES, n - first)
-            copy(crowd, 0, first, w, SCORE, 0, carried, lanes)
+            copy(batch, 0, first, w, SCORE, 0, carried, lanes)
             find_rates(program, w, lanes)
             tally_stay(program.tallies, job.ceiling, weight, sums, w, lanes)
             mark_stay(program, w, lanes)
@@ -118,9 +118,9 @@ def walk(
             _pick(draws, first, notes, w, lanes)
             fire_all(program.updates, program.moves, order, w, lanes)
             run(score, w, lanes)
-            _flag_exits(job, program.moves, order, crowd, first, draws, notes, w, lanes)
-            copy(w, SCORE, 0, crowd, 0, first, carried, lanes)
-        found = _keep_exits(weight, notes, exits, found, crowd, n)
+            _flag_exits(job, program.moves, order, batch, first, draws, notes, w, lanes)
+            copy(w, SCORE, 0, batch, 0, first, carried, lanes)
+        found = _keep_exits(weight, notes, exits, found, batch, n)
         events, steps, patience = events + n, steps + weight * n, patience - 1
         while kept > job.samples:
             kept, sampling = halve(sample, kept, uniform(seed, -2 - events - kept)), sampling / 2
@@ -132,21 +132,21 @@ def walk(
                 copy(timed, 0, 0, timed, 0, n, carried + 1, n)
                 n, weight = 2 * n, weight / 2
         quiet = quiet + 1 if changes == (n, started, found) else 0
-    return sums, resized(sample, kept, kept), exits, found, crowd[:, :n], events, steps
+    return sums, resized(sample, kept, kept), exits, found, batch[:, :n], events, steps
 
 
 @inlined
-def _start(starts: Floats, queue: Indices, first: int, crowd: Floats, lanes: Indices, count: int) -> None:
-    """Put `count` starts, from the `first` in the queue, in some `lanes` of the crowd."""
+def _start(starts: Floats, queue: Indices, first: int, batch: Floats, lanes: Indices, count: int) -> None:
+    """Put `count` starts, from the `first` in the queue, in some `lanes` of the batch."""
     # Two rows at a time share the loads of their places.
     for entry in range(count):
         lane, start = lanes[entry], queue[np.uint64(first + entry)]
-        crowd[0, lane], crowd[ORIGIN - SCORE, lane] = starts[0, start], start
+        batch[0, lane], batch[ORIGIN - SCORE, lane] = starts[0, start], start
     for row in range(STATE - SCORE, len(starts), 2):
         other = min(row + 1, len(starts) - 1)
         for entry in range(count):
             lane, start = lanes[entry], queue[np.uint64(first + entry)]
-            crowd[row, lane], crowd[other, lane] = starts[row, start], starts[other, start]
+            batch[row, lane], batch[other, lane] = starts[row, start], starts[other, start]
 
 
 @inlined
@@ -176,13 +176,13 @@ def _draw(
     ranks: Indices,
     draws: Floats,
     flags: Bools,
-    crowd: Floats,
+    batch: Floats,
     n: int,
 ) -> None:
     """The draws that pick the moves also flag the visits to keep, so the sample is as evenly spread."""
     for i in range(n):
         draws[i] = draw = series(shift, np.int32(ranks[0, i]))
-        flags[i] = draw < visit_chance(job, sampling, crowd[0, i])
+        flags[i] = draw < visit_chance(job, sampling, batch[0, i])
 
 
 @inner
@@ -193,13 +193,13 @@ def _keep_visits(
     notes: _Notes,
     sample: Floats,
     kept: int,
-    crowd: Floats,
+    batch: Floats,
     n: int,
 ) -> int:
     listed = _flagged(notes, 0, n)
-    record_lanes(crowd, notes.lanes, listed, sample, kept)
+    record_lanes(batch, notes.lanes, listed, sample, kept)
     for place in range(kept, kept + listed):
-        sample[len(crowd), place] = weight / visit_chance(job, sampling, sample[0, place])
+        sample[len(batch), place] = weight / visit_chance(job, sampling, sample[0, place])
     return kept + listed
 
 
@@ -235,18 +235,18 @@ def _flag_exits(
     job: WalkJob,
     rates: int,
     order: Ints,
-    crowd: Floats,
+    batch: Floats,
     first: int,
     draws: Floats,
     notes: _Notes,
     w: Floats,
     n: int,
 ) -> None:
-    """Flag the lanes that have just crossed the ceiling by a likely move. `crowd` has them as they were."""
+    """Flag the lanes that have just crossed the ceiling by a likely move. `batch` has them as they were."""
     flags, lanes, numbers = notes
     for i in range(n):
         at = np.uint64(first + i)
-        flags[at] = (crowd[0, at] < job.ceiling) & (w[SCORE, i] >= job.ceiling)
+        flags[at] = (batch[0, at] < job.ceiling) & (w[SCORE, i] >= job.ceiling)
     crossed = _flagged(notes, first, n)
     for entry in range(crossed):
         numbers[_LEFT, entry] = draws[first + lanes[entry]] * numbers[_TOTAL, lanes[entry]]
@@ -260,28 +260,28 @@ def _flag_exits(
 
 
 @inner
-def _keep_exits(weight: float, notes: _Notes, exits: Floats, found: int, crowd: Floats, n: int) -> int:
+def _keep_exits(weight: float, notes: _Notes, exits: Floats, found: int, batch: Floats, n: int) -> int:
     listed = _flagged(notes, 0, n)
-    record_lanes(crowd, notes.lanes, listed, exits, found)
+    record_lanes(batch, notes.lanes, listed, exits, found)
     for entry in range(listed):
-        exits[len(crowd), np.uint64(found + entry)] = weight
+        exits[len(batch), np.uint64(found + entry)] = weight
     return found + listed
 
 
 @inner
 def _restart(
-    floor: float, starts: Floats, queue: Indices, started: int, notes: _Notes, crowd: Floats, n: int
+    floor: float, starts: Floats, queue: Indices, started: int, notes: _Notes, batch: Floats, n: int
 ) -> tuple[int, int]:
-    """Start new excursions in the places of those that fell below the floor, or else close up the crowd.
+    """Start new excursions in the places of those that fell below the floor, or else close up the batch.
 
     Returns its size, and how many have started. Their lanes come first in the `notes`.
     """
     for i in range(n):
-        notes.flags[i] = crowd[0, i] < floor
+        notes.flags[i] = batch[0, i] < floor
     fallen = _flagged(notes, 0, n)
     fresh = min(fallen, len(queue) - started)
-    _start(starts, queue, started, crowd, notes.lanes, fresh)
-    for row in range(len(crowd)):
+    _start(starts, queue, started, batch, notes.lanes, fresh)
+    for row in range(len(batch)):
         for gone in range(fallen - fresh):
-            crowd[row, notes.lanes[np.uint64(fallen - 1 - gone)]] = crowd[row, np.uint64(n - 1 - gone)]
+            batch[row, notes.lanes[np.uint64(fallen - 1 - gone)]] = batch[row, np.uint64(n - 1 - gone)]
     return n - (fallen - fresh), fresh
