@@ -49,7 +49,7 @@ def test_array_rqmc_varies_far_less_than_independent_particles():
     assert np.var([trace.exits.weights.sum() for trace in traces]) < 0.7**4 / 8000 / 20
 
 
-def test_so_does_the_crowd_of_a_large_network():
+def test_so_it_does_in_a_large_network():
     """Nine events in ten are those of 120 queues that have nothing to do with the score."""
     events = {
         "arrive": {"rate": 0.7, "change": {"jobs": 1}},
