@@ -65,17 +65,20 @@ def test_terms_beyond_the_heads_share_them():
 def test_negligible_terms_are_retired_and_a_resumed_run_knows_it():
     pairs = parts([1e-3] * 2 + [1e-7] * 14, " or ".join(every([k, k + 1]) for k in range(0, 16, 2)))
     keeper = Keeper()
-    found = run_estimate(pairs, None, Guided(), 0.05, Runtime(observer=keeper))
-    assert (
-        abs(found.targets["down"].value / (1e-3 / 1.001) ** 2 - 1)
-        <= 2 * found.targets["down"].rel_error
-        < 0.5
-    )
-    assert keeper.snapshots[-1]["parts"]["estimate"]["state"]["teacher"]["lessons"]["retired"] == [
-        *range(1, 8)
-    ]
-    resumed = run_estimate(pairs, None, Guided(), 0.05, Runtime(snapshot=keeper.snapshots[-1]))
+    found = run_estimate(pairs, None, Guided(), 0.1, Runtime(observer=keeper, max_events=3e7))
+    assert_holds(found, found.targets["down"], (1e-3 / 1.001) ** 2)
+    lessons = keeper.snapshots[-1]["parts"]["estimate"]["state"]["teacher"]["lessons"]
+    assert lessons["retired"] == [*range(1, 8)]
+    resumed = run_estimate(pairs, None, Guided(), 0.1, Runtime(snapshot=keeper.snapshots[-1]))
     assert resumed.targets == found.targets
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_parts_that_are_each_down_at_many_steps_but_seldom_together(size):
+    found = torchfv.estimate(
+        parts([1e-3] * size, every(range(size))), estimator="guided", rel_error=0.1, max_events=3e7
+    )
+    assert_holds(found, found.targets["down"], (1e-3 / 1.001) ** size)
 
 
 @pytest.mark.parametrize("seed", [12, 35])

@@ -40,6 +40,7 @@ _SHARPER, _SOFTER, _CAUTIOUS = 0.5, 0.15, 4.0
 first shrinks with the gap that is left, since the particles need time to close that."""
 _REACHED = 0.03
 """Learning goes on until this share of each head has been real, unless it is negligible."""
+_LEAST_REAL = 2 * _REACHED
 _FAINT = 0.01
 """An atom with less than this share of its head's soft cost is sharpened more slowly, in proportion."""
 _CELLS = 2**21
@@ -153,6 +154,7 @@ class Terms:
 
         Where an atom fails, the logarithm of its soft cost falls by its gap with each unit of sharpness. So
         Newton's step is the logarithm of the odds that it fails over the odds that are wanted, over that gap.
+        Atoms may each hold often and yet seldom together, so none takes a lesser step than its whole head needs.
         """
         circuit, owners = self.circuit, self.circuit.owners
         parts = (census.holding + census.failing) / census.soft[owners]
@@ -160,6 +162,10 @@ class Terms:
         wanted = (_REAL ** (-1 / together) - 1)[owners]
         steps = (census.failing.clamp(min=0) / census.holding / wanted).log().nan_to_num(0.0)
         steps /= (2 * census.shortfall / census.failing).nan_to_num(1.0).clamp(_SOFTER, 1)
+        unreal = census.soft - census.hard
+        gaps = torch.zeros_like(unreal).index_add_(0, owners, census.shortfall) / unreal
+        needed = (unreal / census.hard * _LEAST_REAL).log() / (2 * gaps).clamp(min=_SOFTER)
+        steps = steps.maximum(needed.nan_to_num(-math.inf, -math.inf)[owners])
         room = (census.shortfall / (census.holding + census.failing)).nan_to_num(0.0).clamp(_SOFTER / 2, 1)
         steps = steps.clamp(-_SOFTER * circuit.sharpness, _SHARPER * room * circuit.sharpness)
         # A head that was real and is no longer has lost its particles, and a sharper cost would not help.
