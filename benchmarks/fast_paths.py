@@ -17,7 +17,7 @@ from unittest.mock import patch
 import numpy as np
 
 import torchfv
-from benchmarks.systems import absent_staff, disk_array, line_of_queues
+from benchmarks.systems import absent_staff, line_of_queues
 from torchfv.engine.numba.fusion import Fused
 from torchfv.engine.numba.move_order import move_order
 from torchfv.envs import loss_network, mm1k, mm1k_control
@@ -26,6 +26,7 @@ from torchfv.policies import MLP, Linear, Threshold
 LINK = partial(loss_network, 20, [3, 2], [1, 1], [1, 1000])
 BUSY_LINK = partial(loss_network, 12, [3, 2], [1, 1], [1, 1000])
 EIGHT = partial(loss_network, 30, [2.5] * 8, [1] * 8, [1] * 8)
+STIFF = partial(loss_network, 16, [2, 2100], [1, 700], [1, 1])
 
 
 class Path(NamedTuple):
@@ -60,10 +61,7 @@ PATHS = {
         lowers_variance=True,
     ),
     "clocks for slow falls": Path(
-        f"{COMPILED}.move_order", _order_without(clocked=0), absent_staff, "ladder", lowers_variance=True
-    ),
-    "clocks for slow falls, disks": Path(
-        f"{COMPILED}.move_order", _order_without(clocked=0), disk_array, "ladder", lowers_variance=True
+        f"{COMPILED}.move_order", _order_without(clocked=0), STIFF, "ladder", lowers_variance=True
     ),
     "a compiled perceptron": Path("torchfv.engine.code.policy.neural_rule", _absent, EIGHT, policy=MLP),
     "a tabulated policy": Path("torchfv.engine.code.policy.MAX_TABULATED_STATES", 0, BUSY_LINK, policy=MLP),

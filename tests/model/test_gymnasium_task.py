@@ -91,7 +91,6 @@ def test_an_environment_is_trained_as_it_is():
     ("make", "message"),
     [
         (lambda: GymnasiumTask("Pendulum-v1"), "needs Discrete actions"),
-        (lambda: torchfv.train(Countdown()), "give get_state"),
         (lambda: GymnasiumTask("Nowhere-v0"), "^id: cannot make"),
         (lambda: GymnasiumTask("CartPole-v1", colour=3), "^id: cannot make"),
         (lambda: GymnasiumTask(Countdown(), get_state=len), "^set_state: "),

@@ -14,11 +14,13 @@ from torchfv.api.arguments import checked_policy, new_runtime
 from torchfv.api.defaults import sampler
 from torchfv.critics.outcomes import Outcomes
 from torchfv.engine.factory import check_system, make_engine
+from torchfv.engine.interface import Engine
 from torchfv.errors import InputError
 from torchfv.estimators import Estimator
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.model import Model
-from torchfv.policies.call import acceptance
+from torchfv.policies.call import acceptance, evaluating
+from torchfv.runtime import Runtime, State
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,13 @@ def collect(
     method = sampler(system, estimator, estimator_options)
     runtime = new_runtime(seed, backend, device, threads, max_seconds, max_events)
     runtime.rng, particles = memory.setdefault("rng", runtime.rng), memory.setdefault("particles", {})
-    engine = make_engine(system, policy, runtime)
+    with evaluating(policy):
+        return _transitions(make_engine(system, policy, runtime), method, runtime, particles)
+
+
+def _transitions(engine: Engine, method: Estimator, runtime: Runtime, particles: State) -> Transitions:
+    system: Any = engine.system
+    policy = engine.policy
     for _ in range(0 if particles else getattr(method, "warm_up", 0)):
         method.sample(engine, runtime, particles)
     estimate = method.sample(engine, runtime, particles)

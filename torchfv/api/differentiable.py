@@ -15,6 +15,7 @@ from torchfv.engine.factory import make_engine
 from torchfv.errors import InputError
 from torchfv.model.network import Network
 from torchfv.model.simulator import Simulator
+from torchfv.policies.call import evaluating
 from torchfv.results import Estimate
 from torchfv.runtime import Runtime
 
@@ -68,7 +69,8 @@ def differentiable_cost(
             from torchfv.learners.surrogate import cost_gradient  # an estimate alone has no need of critics
 
             fresh = _like(runtime, seed)
-            parts = list(cost_gradient(make_engine(system, policy, fresh), fresh, result, rel_error))
+            with evaluating(policy):
+                parts = list(cost_gradient(make_engine(system, policy, fresh), fresh, result, rel_error))
         slopes = [result.sensitivities["cost_rate"][name].value for name in tensors]
         return [*parts, *torch.tensor(slopes, dtype=torch.float64)]
 

@@ -19,6 +19,7 @@ from torchfv.model.gymnasium_task import as_system
 from torchfv.model.network import Network, model_of
 from torchfv.model.search import refuse_if_stuck
 from torchfv.model.simulator import Simulator
+from torchfv.policies.call import evaluating
 from torchfv.results import Estimate
 from torchfv.runtime import Runtime
 
@@ -77,9 +78,9 @@ def run_estimate(
     check_system(system)
     if model := model_of(system):
         refuse_if_stuck(model)
-    policy = checked_policy(system, policy)
-    engine = make_engine(system, policy, runtime)
-    result = estimator.estimate(engine, runtime, rel_error)
-    terms = largest_terms(engine, result.buffer)
+    with evaluating(checked_policy(system, policy)) as policy:
+        engine = make_engine(system, policy, runtime)
+        result = estimator.estimate(engine, runtime, rel_error)
+        terms = largest_terms(engine, result.buffer)
     result = replace(result, terms=terms, events=runtime.events, seconds=runtime.seconds)
     return replace(result, cost=differentiable_cost(system, policy, result, rel_error, runtime))

@@ -16,6 +16,7 @@ from torchfv.estimators.reach import simulate_reach
 from torchfv.methods import build, offers
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.simulator import is_episodic
+from torchfv.policies.call import evaluating
 from torchfv.results import Reach
 from torchfv.runtime import Runtime
 
@@ -68,11 +69,11 @@ def run_reach(
     check_system(system)
     if is_episodic(system):
         raise InputError("task: reach needs steps that take time, and an episodic task counts only episodes")
-    policy = checked_policy(system, policy)
-    if own := getattr(estimator, "reach", None):
-        result = own(make_engine(system, policy, runtime), runtime, rel_error, horizon)
-    elif horizon is None or offers(estimator, "guidance"):
-        result = simulate_reach(system, policy, estimator, runtime, rel_error, horizon)
-    else:
-        raise InputError("estimator: a horizon takes ladder, guided, mc or exact")
+    with evaluating(checked_policy(system, policy)) as policy:
+        if own := getattr(estimator, "reach", None):
+            result = own(make_engine(system, policy, runtime), runtime, rel_error, horizon)
+        elif horizon is None or offers(estimator, "guidance"):
+            result = simulate_reach(system, policy, estimator, runtime, rel_error, horizon)
+        else:
+            raise InputError("estimator: a horizon takes ladder, guided, mc or exact")
     return replace(result, events=runtime.events, seconds=runtime.seconds)

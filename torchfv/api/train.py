@@ -139,7 +139,7 @@ def run_train(
     if model := model_of(system):
         refuse_if_stuck(model)
     # This refuses a device or a policy that cannot serve.
-    make_engine(system, checked_policy(system, policy), runtime)
+    make_engine(system, checked_policy(system, policy).eval(), runtime)
     module, start = module_of(policy).to(runtime.device), frozen(policy)
     if (state := _resumed(runtime)) is None:
         with stage(runtime, "learning", calling := Calling(runtime, callback)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -109,7 +110,12 @@ def _other(row: int) -> int:
 
 
 def on_device(function: LoadFunction, device: str) -> LoadFunction:
-    """A user's score that always gets its states on `device`, from the engine and from the scout alike."""
+    """A user's score that always gets its states on `device`, from the engine and from the scout alike.
+
+    A module is copied, in evaluation mode: with dropout or batch norm it would be no function of one state.
+    """
+    if isinstance(function, torch.nn.Module) and any(part.training for part in function.modules()):
+        function = copy.deepcopy(function).eval()
     return function if torch.device(device).type == "cpu" else lambda states: function(states.to(device))
 
 

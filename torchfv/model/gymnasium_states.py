@@ -9,12 +9,15 @@ _HAND = 22
 """No hand of blackjack has more cards than this."""
 
 
-def accessors(env: Any) -> tuple[Callable[[Any], Any], Callable[[Any, Floats], None]] | None:
-    """Return the functions that get and set the state of an unwrapped `env`, if it is of a known class."""
-    for kind in type(env).__mro__:
-        if kind.__module__.startswith("gymnasium.") and kind.__name__ in _KNOWN:
-            return _KNOWN[kind.__name__]
-    return None
+def is_known(kind: type) -> bool:
+    """Whether this very class has accessors here."""
+    return kind.__module__.startswith("gymnasium.") and kind.__name__ in _KNOWN
+
+
+def accessors(env: Any) -> tuple[Callable[[Any], Any], Callable[[Any, Floats], None]]:
+    """The functions that get and set what an unwrapped `env` inherits from a known class, if anything."""
+    known = (_KNOWN[kind.__name__] for kind in type(env).__mro__ if is_known(kind))
+    return next(known, (lambda _: (), lambda *_: None))
 
 
 def _set_physics(env: Any, state: Floats) -> None:

@@ -1,6 +1,8 @@
 """Calls any module as a policy, and checks what it returns."""
 
 import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,18 @@ CHUNK = 2**14
 
 SLACK = 1e-5
 """Rounding error allowed in a probability."""
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[nn.Module]:
+    """Put `module` in evaluation mode, and afterwards each of its parts back as it was."""
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        yield module.eval()
+    finally:
+        for part, training in modes:
+            if part.training != training:
+                part.train(training)
 
 
 def cast_for(policy: nn.Module, states: torch.Tensor) -> torch.Tensor:

@@ -154,7 +154,7 @@ class Terms:
 
         Where an atom fails, the logarithm of its soft cost falls by its gap with each unit of sharpness. So
         Newton's step is the logarithm of the odds that it fails over the odds that are wanted, over that gap.
-        Atoms may each hold often and yet seldom together, so none takes a lesser step than its whole head needs.
+        Atoms may each hold often and yet seldom together, so none takes a lesser step than its head needs.
         """
         circuit, owners = self.circuit, self.circuit.owners
         parts = (census.holding + census.failing) / census.soft[owners]
