@@ -44,7 +44,7 @@ class Population:
     def take(self, rows: Tensor) -> Self:
         """The particles `rows`, which count through all the replicas."""
         flat = {name: one.flatten(0, self.weights.ndim - 1) for name, one in vars(self).items()}
-        picked = {name: one.index_select(0, rows.flatten()) for name, one in flat.items()}
+        picked = {name: _rows(one, rows.flatten()) for name, one in flat.items()}
         return type(self)(**{name: one.unflatten(0, rows.shape) for name, one in picked.items()})
 
     def masses(self, cells: Tensor) -> Tensor:
@@ -67,14 +67,7 @@ class Population:
         self, copies: Tensor, rng: np.random.Generator, order: Tensor | None = None
     ) -> tuple[Self, Tensor]:
         """Give each particle its `copies` on average, taken in `order`. Return the parents too."""
-        ends = (copies if order is None else copies.gather(-1, order)).cumsum(-1)
-        size = max(round(float(ends[..., -1].mean())), 1)
-        units, shifts = ends[..., -1:] / size, torch.from_numpy(rng.random(ends[..., -1:].shape)).to(ends)
-        # Each particle's first copy marks its place, and a running sum then numbers the parents.
-        firsts = (ends / ends[..., -1:] * size + shifts).long().clamp_(max=size)
-        parents = sums(firsts, torch.ones_like(firsts), size + 1)[..., :size].cumsum(-1)
-        parents = parents if order is None else order.gather(-1, parents)
-        weights = (self.weights / copies).gather(-1, parents) * units
+        weights, parents = offspring(self.weights, copies, rng, order)
         if parents.ndim > 1:
             parents = parents + copies.shape[1] * torch.arange(len(parents), device=parents.device)[:, None]
         return replace(self.take(parents), weights=weights), parents
@@ -85,6 +78,27 @@ class Population:
         weights = self.weights.flatten().numpy(force=True)
         sample = Sample.of(weights * durations.flatten().numpy(force=True), weights, states)
         return sample.merged(len(states)).buffer(len(states))
+
+
+def offspring(
+    weights: Tensor, copies: Tensor, rng: np.random.Generator, order: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The weight of each copy, and its parent within its replica."""
+    ends = (copies if order is None else copies.gather(-1, order)).cumsum(-1)
+    size = max(round(float(ends[..., -1].mean())), 1)
+    units, shifts = ends[..., -1:] / size, torch.from_numpy(rng.random(ends[..., -1:].shape)).to(ends)
+    # Each particle's first copy marks its place, and a running sum then numbers the parents.
+    firsts = (ends / ends[..., -1:] * size + shifts).long().clamp_(max=size)
+    parents = sums(firsts, torch.ones_like(firsts), size + 1)[..., :size].cumsum(-1)
+    parents = parents if order is None else order.gather(-1, parents)
+    return (weights / copies).gather(-1, parents) * units, parents
+
+
+def _rows(table: Tensor, rows: Tensor) -> Tensor:
+    """`index_select` is up to 30 times slower on a table that is stored by columns, as the engine's are."""
+    if table.ndim == 2 and not table.is_contiguous():
+        return table.T.gather(1, rows.expand(table.shape[1], -1)).T
+    return table.index_select(0, rows)
 
 
 def sums(cells: Tensor, amounts: Tensor, size: int = 0) -> Tensor:

@@ -7,16 +7,15 @@ for their weight again. Both leave the expected gap as it was.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchfv.arrays import Floats, Ints
 from torchfv.critics.rarity import Rarity
 from torchfv.engine.interface import Engine
-from torchfv.particles.population import Population, sums
+from torchfv.particles.population import offspring
 from torchfv.runtime import Runtime
 
 _RISE = 3.0
@@ -27,16 +26,6 @@ _MOST_COPIES = 256
 """Of one pair at one look, so that a jump in rarity cannot fill the batch with a single family."""
 _MEAN_STEPS = 1024
 """Large batches stop at this many steps a pair on average: theirs may never meet, as in an unstable queue."""
-
-
-@dataclass(frozen=True)
-class _Pairs(Population):
-    """The `states` are those of the left copies."""
-
-    right: Tensor
-    roots: Tensor
-    """The pair that each descends from."""
-    rarities: Tensor
 
 
 @dataclass(frozen=True)
@@ -58,38 +47,27 @@ class Coupler:
         The copies start from `left` and `right`, `[counter, pair]`, and on a black box with `actions`.
         """
         rng, size = np.random.default_rng(seed), left.shape[1]
-        gaps, start = np.zeros(size), self._rarities(left, right)
-        pairs = _Pairs(
-            torch.from_numpy(left.T),
-            torch.ones_like(start),
-            torch.from_numpy(right.T),
-            torch.arange(size),
-            start,
-        )
+        roots, weights, gaps = np.arange(size), np.ones(size), np.zeros(size)
+        start = heights = np.maximum(self.rarity(left), self.rarity(right)) if self.rarity else weights
         stride, steepest, age, work = 2 if self.rarity else 1024, _RISE / 16, 0, 0
-        while steps := self._allowed(stride, age, work, size):
-            left, right, seed = pairs.states.numpy().T, pairs.right.numpy().T, int(rng.integers(2**63))
-            gap = self.engine.couple(left, right, seed, steps, actions)
-            np.add.at(
-                gaps, pairs.roots.numpy(), pairs.weights.numpy() * (gap.cost - self.cost_rate * gap.time)
-            )
-            age, work, actions = age + steps, work + steps * len(gap.met), None
-            if gap.met.all():
-                return gaps, np.zeros(size)
-            pairs = replace(pairs, states=torch.from_numpy(gap.left.T), right=torch.from_numpy(gap.right.T))
-            apart = torch.from_numpy(~gap.met)
-            rarities = self._rarities(gap.left, gap.right)
-            steepest = max(steepest, float(((rarities - pairs.rarities) * apart).max()) / steps)
-            # Old pairs are few, and a short stride of a few pairs is all overhead.
-            stride = max(round(_RISE / steepest), age // 16, 1) if self.rarity else stride
-            copies = _copies(pairs.weights * apart, rarities - start[pairs.roots], 4 * size + 1024)
-            pairs = replace(pairs, rarities=rarities).resample(copies, rng)[0]
-        return gaps, sums(pairs.roots, pairs.weights, size).numpy()
-
-    def _rarities(self, left: Floats, right: Floats) -> Tensor:
-        if self.rarity is None:
-            return torch.zeros(left.shape[1], dtype=torch.float64)
-        return torch.from_numpy(np.maximum(self.rarity(left), self.rarity(right)))
+        while len(roots) and (steps := self._allowed(stride, age, work, size)):
+            gap = self.engine.couple(left, right, int(rng.integers(2**63)), steps, actions)
+            np.add.at(gaps, roots, weights * (gap.cost - self.cost_rate * gap.time))
+            age, work, actions = age + steps, work + steps * len(roots), None
+            kept = np.flatnonzero(~gap.met)
+            left, right = gap.left.take(kept, 1), gap.right.take(kept, 1)
+            roots, weights = roots[kept], weights[kept]
+            if self.rarity and len(kept):
+                before, heights = heights[kept], np.maximum(self.rarity(left), self.rarity(right))
+                steepest = max(steepest, (heights - before).max() / steps)
+                # Old pairs are few, and a short stride of a few pairs is all overhead.
+                stride = max(round(_RISE / steepest), age // 16, 1)
+                copies = _copies(weights, heights - start[roots], 4 * size + 1024)
+                split, parents = offspring(torch.from_numpy(weights), torch.from_numpy(copies), rng)
+                kept, weights = parents.numpy(), split.numpy()
+                left, right = left.take(kept, 1), right.take(kept, 1)
+                roots, heights = roots[kept], heights[kept]
+        return gaps, np.bincount(roots, weights, size).astype(float)
 
     def _allowed(self, stride: int, age: int, work: int, size: int) -> int:
         """The steps to take next; zero to stop."""
@@ -99,10 +77,10 @@ class Coupler:
         return min(stride, (self.max_steps or patience) - age)
 
 
-def _copies(weights: Tensor, climbs: Tensor, room: int) -> Tensor:
+def _copies(weights: Floats, climbs: Floats, room: int) -> Floats:
     """What each pair is due, given how far its rarity has risen. About `room` copies go on at most."""
-    copies = (weights * climbs.clamp(0, 600).exp()).clamp_(max=_MOST_COPIES)
-    copies.masked_fill_((copies < _WINDOW) & (copies > 1 / _WINDOW), 1)
-    if (total := float(copies.sum())) > room:
-        return copies.minimum(1 + copies * max(room - int(weights.count_nonzero()), 0) / total)
+    copies = np.minimum(weights * np.exp(climbs.clip(0, 600)), _MOST_COPIES)
+    copies[(copies < _WINDOW) & (copies > 1 / _WINDOW)] = 1
+    if (total := copies.sum()) > room:
+        return np.minimum(copies, 1 + copies * max(room - len(weights), 0) / total)
     return copies
