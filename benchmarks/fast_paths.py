@@ -26,7 +26,7 @@ from torchfv.policies import MLP, Linear, Threshold
 LINK = partial(loss_network, 20, [3, 2], [1, 1], [1, 1000])
 BUSY_LINK = partial(loss_network, 12, [3, 2], [1, 1], [1, 1000])
 EIGHT = partial(loss_network, 30, [2.5] * 8, [1] * 8, [1] * 8)
-STIFF = partial(loss_network, 16, [2, 2100], [1, 700], [1, 1])
+STIFF = partial(loss_network, 20, [15_000, 2], [5000, 1], [1, 1])
 
 
 class Path(NamedTuple):
@@ -38,6 +38,8 @@ class Path(NamedTuple):
     policy: Callable[[Any], Any] = lambda _: None
     backend: str = "auto"
     lowers_variance: bool = False
+    slow: int = 1
+    """How many times the seconds its system needs for an interval."""
 
 
 def _order_without(**fields: Any) -> Callable[..., Any]:
@@ -59,9 +61,10 @@ PATHS = {
         partial(absent_staff, 100),
         "ladder",
         lowers_variance=True,
+        slow=12,
     ),
     "clocks for slow falls": Path(
-        f"{COMPILED}.move_order", _order_without(clocked=0), STIFF, "ladder", lowers_variance=True
+        f"{COMPILED}.move_order", _order_without(clocked=0), STIFF, "ladder", lowers_variance=True, slow=6
     ),
     "a compiled perceptron": Path("torchfv.engine.code.policy.neural_rule", _absent, EIGHT, policy=MLP),
     "a tabulated policy": Path("torchfv.engine.code.policy.MAX_TABULATED_STATES", 0, BUSY_LINK, policy=MLP),
@@ -93,7 +96,7 @@ PATHS = {
 
 
 def work(path: Path, off: bool, seconds: float, seed: int) -> float:
-    system = path.system()
+    system, seconds = path.system(), seconds * path.slow
     settings = {"estimator": path.estimator, "backend": path.backend, "max_seconds": seconds, "seed": seed}
     with patch(path.target, path.without) if off else nullcontext():
         found = torchfv.estimate(system, path.policy(system), rel_error=1e-6, threads=1, **settings)

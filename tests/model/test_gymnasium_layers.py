@@ -164,6 +164,20 @@ class Noisy(Vault):
         return super().step(action * random.getrandbits(1))
 
 
+def test_an_environment_with_accessors_may_have_a_generator_of_its_own():
+    class Seeded(Vault):
+        def reset(self, *, seed=None, options=None):
+            self.coins = np.random.default_rng(seed)
+            return super().reset(seed=seed)
+
+        def step(self, action):
+            return 0, float(self.coins.integers(2)), True, False, {}
+
+    task = GymnasiumTask(Seeded(), lambda _: 0, lambda *_: None)
+    cost = torchfv.estimate(task, Always(1.0, 0.0), rel_error=0.1).cost_rate
+    assert abs(cost.value + 0.5) < 1.5 * (cost.high - cost.low)
+
+
 class Forgetful(Vault):
     def __init__(self):
         self.visits = np.zeros(1)

@@ -94,6 +94,8 @@ class GymnasiumTask:
     ) -> tuple[torch.Tensor, ...]:
         import torch
 
+        if states.shape[1] != len(self._initial):
+            raise InputError("env: the saved particles lack what its wrappers remember; start a new run")
         seed = torch.randint(2**62, (), generator=generator, device=generator.device).item()
         with self._core_restored(), self._layers.borrowed(), self._layers.watched(len(states)):
             self.env.unwrapped.np_random = np.random.default_rng(int(seed))
@@ -169,7 +171,8 @@ class GymnasiumTask:
 
         def unbroken() -> Floats:
             self._restore(self._initial)
-            rows = [[*self._state(self.env.reset(seed=0)[0], 0), 0.0, 0.0]]
+            core.np_random = np.random.default_rng(0)  # A seed for `reset` might reach other generators too.
+            rows = [[*self._state(self.env.reset()[0], 0), 0.0, 0.0]]
             for seed, action in enumerate(actions):
                 core.np_random = np.random.default_rng(seed)
                 rows.append(self._go_on(rows[-1][-3] + 1, action))
