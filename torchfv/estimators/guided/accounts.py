@@ -68,7 +68,7 @@ class Accounts:
     def unknown(self) -> tuple[Floats, Term | None]:
         """`[column]`: the bounds of the heads that are not estimated, as shares; and their loosest term."""
         census, terms = self.census, self.value.terms
-        vague = (census.hard < _ESTIMATED * census.soft)[: terms.named].cpu().numpy()
+        vague = (census.hard < _ESTIMATED * census.soft)[: terms.named].cpu().numpy() | terms.erratic
         bounds = np.where(vague, self._shares[1], 0.0)
         if not bounds[self.goals.leading].any():
             return bounds.sum(1), None
@@ -79,7 +79,7 @@ class Accounts:
     def _shares(self) -> tuple[Floats, Floats]:
         """`[column, named head]`: what each head adds to each total, and its bound, as shares of the total.
 
-        The bounds of a total that has not been seen are infinite.
+        The bounds of a total that has not been seen are infinite. An erratic head may be all of its total.
         """
         census, terms = self.census, self.value.terms
         real, bounds = (
@@ -88,7 +88,9 @@ class Accounts:
         )
         sizes = np.maximum(np.abs(self.totals), real.sum(1))[:, None]
         with np.errstate(all="ignore"):
-            return np.nan_to_num(real / sizes), np.where(bounds > 0, bounds / sizes, 0.0)
+            shares = np.where(bounds > 0, bounds / sizes, 0.0)
+            unknown = (terms.columns @ terms.heads > 0) & terms.erratic
+            return np.nan_to_num(real / sizes), np.maximum(shares, unknown)
 
     @property
     def _emphases(self) -> Floats:

@@ -68,6 +68,9 @@ class Circuit(nn.Module):
     levels: Tensor
     reached: Tensor
     """`[head]`: whether a fair part of it has ever been real."""
+    expected: Tensor
+    surprises: Tensor
+    """`[head]`: the logarithm of the mean that the last round foretold, and its latest errors."""
 
     def __init__(
         self,
@@ -105,6 +108,8 @@ class Circuit(nn.Module):
         self.register_buffer("normals", typical.new_zeros(planes, typical.shape[1]))
         self.register_buffer("levels", typical.new_ones(planes))
         self.register_buffer("reached", torch.zeros_like(self._heads, dtype=torch.bool))
+        self.register_buffer("expected", typical.new_full(self._heads.shape, math.nan))
+        self.register_buffer("surprises", typical.new_zeros(self._heads.shape))
         gaps = self._gaps(typical.T.contiguous()).clamp(-1e30, 1e30)
         spreads = gaps.std(1) if len(gaps) else gaps.sum(1)
         self.register_buffer("distances", torch.maximum(gaps.mean(1), spreads))

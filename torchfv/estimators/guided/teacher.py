@@ -163,14 +163,16 @@ class Teacher:
 
         some = self.poll(kept)
         census = terms.census(*some[:3])
+        collapsed = terms.compare(_means(census))
         accounts, depths = self.accounts(census, lessons.totals), value.depths(self._inputs)
-        terms.sharpen(census, accounts.open(rel_error, wary=True))
+        terms.sharpen(census, accounts.open(rel_error, wary=True), collapsed)
         awaited = accounts.open(rel_error, wary=lessons.seen < _WARY_ROUNDS)
         missing = np.flatnonzero((awaited & ~terms.circuit.reached)[: terms.named].cpu().numpy())
         self.unreached = (
             terms.text(terms.terms[terms.heads[:, missing[0]].argmax()]) if len(missing) else None
         )
         learned = bool(terms.circuit.reached[awaited].all()) and planes == value.used
+        learned &= not terms.erratic.any()
         learned &= not self.timed or lessons.turns >= self.warm_up
         lessons.close_round(learned, self.goals.leading)
 
@@ -180,7 +182,7 @@ class Teacher:
             return harvests
 
         sharper = terms.census(*some[:3])
-        means = _means(sharper)
+        means = terms.circuit.expected = _means(sharper)
         value.follow(means - _means(census), depths / value.depths(self._inputs))
         value.anchors[planes:] = means[planes:]
         if not self.timed:

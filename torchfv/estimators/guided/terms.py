@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfv.arrays import Floats
+from torchfv.arrays import Bools, Floats
 from torchfv.engine.interface import Engine
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.guided.circuit import LOWEST, Circuit, holds
@@ -43,6 +43,9 @@ _REACHED = 0.03
 _LEAST_REAL = 2 * _REACHED
 _FAINT = 0.01
 """An atom with less than this share of its head's soft cost is sharpened more slowly, in proportion."""
+_JUMP, _FADING = 3.0, 0.6
+"""Particles that have lost the way to a head give means whose logarithms jump by more than the first from
+round to round, and are mostly far too low. A jump is remembered by the second factor a round."""
 _CELLS = 2**21
 """Nodes times particles in one pass of a census, which keeps each table to 16 MB."""
 
@@ -149,12 +152,30 @@ class Terms:
             shortfall=-(parts * soft.atoms).sum(1) / circuit.sharpness,
         )
 
-    def sharpen(self, census: Census, open_heads: Tensor) -> None:
+    def compare(self, means: Tensor) -> Tensor:
+        """Note how far the logarithms of the heads' `means` are from those foretold; return which collapsed.
+
+        Only a head that is `fed` can lose its way, since its soft cost does not show what comes first.
+        """
+        circuit, jumps = self.circuit, torch.zeros_like(means)
+        jumps[: self.named] = (means - circuit.expected)[: self.named].nan_to_num(0.0) * means.new_tensor(
+            self.fed
+        )
+        circuit.surprises = jumps.abs().maximum(_FADING * circuit.surprises)
+        return jumps < -_JUMP
+
+    @property
+    def erratic(self) -> Bools:
+        """`[named head]`: whether its mean has lately jumped, and so is neither bound nor estimate."""
+        return (self.circuit.surprises[: self.named] > _JUMP).cpu().numpy()
+
+    def sharpen(self, census: Census, open_heads: Tensor, collapsed: Tensor) -> None:
         """Move the sharpness of each atom in the `open_heads` towards where `_REAL` of the head is real.
 
         Where an atom fails, the logarithm of its soft cost falls by its gap with each unit of sharpness. So
         Newton's step is the logarithm of the odds that it fails over the odds that are wanted, over that gap.
         Atoms may each hold often and yet seldom together, so none takes a lesser step than its head needs.
+        An `erratic` head waits for the value to catch up, and one that has `collapsed` is softened.
         """
         circuit, owners = self.circuit, self.circuit.owners
         parts = (census.holding + census.failing) / census.soft[owners]
@@ -172,6 +193,8 @@ class Terms:
         cautious = (_SOFTER / 2 * circuit.sharpness).clamp(min=_CAUTIOUS) * (census.hard > 0)[owners]
         circuit.reached |= open_heads & (census.hard >= _REACHED * census.soft)
         steps = torch.where((circuit.reached | (census.hard > 0))[owners], steps.minimum(cautious), steps)
+        steps = torch.where((circuit.surprises > _JUMP)[owners], steps.clamp(max=0), steps)
+        steps = torch.where(collapsed[owners], -_SOFTER * circuit.sharpness, steps)
         circuit.sharpness += steps * (parts / _FAINT).clamp(max=1) * open_heads[owners]
         circuit.sharpness.clamp_(0.5, -LOWEST)
         circuit.settle()
