@@ -5,7 +5,7 @@ from benchmarks import criss_cross_exact
 from benchmarks.labyrinth_exact import best_reward_rate, reward_rate
 from tests.learners.improvement.test_iteration import Ring
 from torchfv import InputError
-from torchfv.critics.exact import Exact as ExactCritic
+from torchfv.critics.exact import ExactCritic
 from torchfv.critics.fitted import Fitted
 from torchfv.engine.factory import make_engine
 from torchfv.envs import Labyrinth, criss_cross, loss_network
