@@ -62,8 +62,9 @@ class Layers:
         finally:
             for layer, theirs, own in zip(self._layers, owners, self._own, strict=True):
                 now, layer.__dict__ = vars(layer), theirs
-                own.update({name: one for name, one in now.items() if theirs.get(name, now) is not one})
-                own.update({name: now[name] for name in own.keys() & now.keys()})
+                for name, one in now.items():
+                    if name in own or name not in theirs or theirs[name] is not one:
+                        own[name] = one
 
     def survey(self, trial: Callable[[], Iterable[int]], longest: int) -> None:
         """Find what to carry, and how much room it needs.

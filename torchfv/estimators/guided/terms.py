@@ -98,7 +98,7 @@ class Terms:
         states = typical[:, : len(engine.initial)].T.cpu().numpy()
         goals, unnamed, self.empty = _rare_terms(engine, model, states) if model else ({}, True, [])
         self.numbers = np.setdiff1d(np.arange(len(goals)), list(retired))
-        goals = dict(map(list(goals.items()).__getitem__, self.numbers))
+        goals = {term: own for number, (term, own) in enumerate(goals.items()) if number not in retired}
         self.terms, self.columns = list(goals), np.zeros((engine.columns.size, len(goals)))
         for number, own in enumerate(goals.values()):
             np.add.at(self.columns[:, number], own, 1.0)
