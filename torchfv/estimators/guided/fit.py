@@ -1,11 +1,12 @@
 """Fits the value by TD(lambda) down the family tree of the particles.
 
-A segment from x to y, with the likelihood ratio L, has the target
+A segment from x to y, with the likelihood ratio L, gives each head v with the soft cost s the target
 
-    G(x) = payment + discount L (value(y) + lambda sum over the copies c of y: factor_c (G_c - value(y)))
+    G(x) = s(x) + (1 - s(x)) discount L (v(y) + lambda sum over the copies c of y: factor_c (G_c - v(y)))
 
-The loss G / value + log value is least where the value is the mean of G, whatever its size. Under the value's
-own tilt L value(y) hardly depends on y, so the targets have little noise.
+The loss G / v + log v is least where v is the mean of G, whatever its size. A state counts for a head by
+that head's share of the value there: under the value's own tilt L v(y) then hardly depends on y. One target
+for the sum of the heads would let one grow on the errors of another, and hide those of a small one.
 
 The heads take Newton steps. Their curvature is midway between the observed and the expected one, so that no
 step multiplies or divides the value by more than e^2. A user's module takes Adam's steps.
@@ -22,7 +23,7 @@ import torch
 from torch import Tensor
 
 from torchfv.estimators.guided.particles import Turn
-from torchfv.estimators.guided.value import BASE, Value, by_knots
+from torchfv.estimators.guided.value import Value, by_knots
 from torchfv.threads import Threads
 
 _TRACE, _SWEEPS = 0.92, 3
@@ -38,17 +39,18 @@ _WORK, _FEWEST_ROWS = 2**24, 2048
 _OWN_STEPS, _OWN_BATCH, _OWN_RATE = 30, 1024, 0.003
 """Adam's step for a user's module, whose scale is not known."""
 _RATIOS, _PULL = (-2.0, 50.0), 0.05
-"""Targets over the value are clipped to these, and a user's module is held near its old self by this weight,
-so that one lucky lineage cannot throw the fit."""
+"""Each head's target over the value is clipped to these, and a user's module is held near its old self by
+this weight, so that one lucky lineage cannot throw the fit."""
+_SPAN = 1e9
+"""No share, factor or ratio goes further from 1, which keeps their products finite in float32."""
 
 
 class _Ends:
     """Where the segments of one turn ended. The starts of the next turn are copies of these."""
 
     def __init__(self, value: Value, turn: Turn) -> None:
-        self.turn, self.parents, soft = turn, turn.parents.flatten(), turn.ends.soft
-        self.features, self.hats = value.features(turn.ends.inputs, soft), value.hats(turn.clocks.flatten())
-        self.soft, self.paid = soft.clamp(min=-30).exp_(), value.total(soft).double().exp()[self.parents]
+        self.turn, self.parents, self.hats = turn, turn.parents.flatten(), value.hats(turn.clocks.flatten())
+        self.features = value.features(turn.ends.inputs, turn.ends.soft)
 
 
 def fit(
@@ -61,9 +63,9 @@ def fit(
         value.coefficients[: value.used, :-1] += _step(torch.stack(moments).sum(0))
     if value.own is not None:
         found = [
-            (ends.turn.ends.inputs[ends.parents], ratios)
+            (ends.turn.ends.inputs[ends.parents], 1 + (shares.sum(1)[:, ends.parents] * (ratios - 1)).sum(0))
             for one in records
-            for ends, ratios, _ in _targets(value, one, discount)
+            for ends, ratios, shares in _targets(value, one, discount)
         ]
         inputs, ratios = map(torch.cat, zip(*found, strict=True))
         _descend(value, inputs, ratios, rng)
@@ -72,23 +74,29 @@ def fit(
 def _targets(
     value: Value, record: Sequence[_Ends], discount: float
 ) -> Iterator[tuple[_Ends, Tensor, Tensor]]:
-    """Backwards in time: some ends, their copies' targets over their values, and the pieces' shares."""
-    ahead = None
+    """Backwards in time: some ends, `[head, copy]` their copies' targets over the heads, and the shares."""
+    ahead = traces = torch.zeros(0)
     for ends in reversed(record):
-        logs, shares, excess = value.shares(value(ends.features, ends.hats))
-        values = (logs + value.correction(ends.turn.ends.inputs)).double().clamp_(max=700).exp_()
-        if ahead is not None:
+        _, shares, uncapped = value.shares(value(ends.features, ends.hats))
+        logs, turn = uncapped.clamp(max=0) + value.correction(ends.turn.ends.inputs), ends.turn
+        corrected = torch.ones_like(logs)
+        if ends is not record[-1]:
+            starts, soft = logs[:, ends.parents], turn.ends.soft[:, ends.parents]
             # A head that stops here is paid, and has nothing ahead.
-            going = (1 - (shares.sum(1) * ends.soft).sum(0)).clamp_(min=0)[ends.parents]
-            starts = values[ends.parents]
-            ratios = ((ends.paid + going * discount * ahead) / starts).clamp_(*_RATIOS)
-            values.index_add_(0, ends.parents, _TRACE * ends.turn.factors * (ratios - 1) * starts)
+            ratios = _exp(soft - starts) + (1 - _exp(soft)) * discount * traces * _exp(ahead - starts)
+            room = 1 / shares.sum(1).clamp_(min=1 / _SPAN)[:, ends.parents]
+            ratios.clamp_(_RATIOS[0] * room, _RATIOS[1] * room)
+            corrected.index_add_(
+                1, ends.parents, (ratios - 1) * (_TRACE * turn.factors).clamp(max=_SPAN).float()
+            )
             # The pieces answer for what the cap hides, or they would overrate the states just short of it.
-            uncapped = 1 + (shares.sum(1) * excess.expm1_()).sum(0)
-            yield ends, ratios.float() / uncapped[ends.parents], shares
-        ahead = ends.turn.moved.ratios * ends.turn.moved_only(
-            (values - math.exp(BASE)) * ends.turn.alive.flatten()
-        )
+            yield ends, ratios * _exp(-uncapped.relu())[:, ends.parents], shares
+        going = (turn.moved.ratios * turn.moved_only(turn.alive.flatten())).log().float()
+        ahead, traces = turn.moved_only(logs.T).T + going, turn.moved_only(corrected.T).T
+
+
+def _exp(logs: Tensor) -> Tensor:
+    return logs.clamp(-math.log(_SPAN), math.log(_SPAN)).exp_()
 
 
 @torch.inference_mode()
@@ -102,12 +110,12 @@ def _moments(value: Value, discount: float, sweep: int, record: Sequence[_Ends])
     for number, (ends, ratios, shares) in enumerate(_targets(value, record, discount)):
         rows = slice((number + sweep) % stride, None, stride)
         both = torch.stack([ratios - 1, (1 + ratios.abs()) / 2])
-        errors, curvatures = both.new_zeros(2, ends.soft.shape[1]).index_add_(1, ends.parents, both)[:, rows]
+        errors, curvatures = both.new_zeros(2, heads, 1, shares.shape[2]).index_add_(
+            3, ends.parents, both[:, :, None]
+        )[..., rows]
         features, shares = ends.features[..., rows].contiguous(), shares[:, :-1, None, rows].contiguous()
         weighted = shares * by_knots(features, ends.hats[:, rows])[:, None]
-        sums.baddbmm_(
-            weighted.flatten(1, 2), torch.cat([features * curvatures, errors.expand(heads, 1, -1)], 1).mT
-        )
+        sums.baddbmm_(weighted.flatten(1, 2), torch.cat([features * curvatures, errors], 1).mT)
     return sums.view(heads, pieces, knots, width, -1).double()
 
 

@@ -128,14 +128,14 @@ class Value(nn.Module):
         return nn.functional.pad(priced, (0, 0, 0, 1), value=BASE).logsumexp(0)
 
     def shares(self, pieces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The logarithm of the value, each piece's share of it, and each head's excess over its cap."""
+        """The logarithm of the value, each piece's share of it, and the logarithms of the uncapped heads."""
         top = pieces.amax(1, keepdim=True)
         parts = (pieces - top).clamp_(min=-_MOST_GAIN / 2).exp_()  # The clamp spares exp its slow path.
         sums = parts.sum(1, keepdim=True)
         priced = top.add_(sums.log()).clamp(max=0).add_(self.prices[: self.used, None, None].float())
         logs = nn.functional.pad(priced[:, 0], (0, 0, 0, 1), value=BASE).logsumexp(0)
         parts.mul_(priced.sub_(logs).clamp_(min=-_MOST_GAIN / 2).exp_().div_(sums))
-        return logs, parts, top[:, 0].clamp_(0, _MOST_GAIN / 2)
+        return logs, parts, top[:, 0]
 
     def look(self, states: Tensor, clocks: Tensor) -> Look:
         """Score `states` `[particle, counter]`, at `clocks` that are shares of a horizon."""
