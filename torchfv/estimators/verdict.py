@@ -201,7 +201,7 @@ def unreached(term: str | None, advice: str) -> Iterator[Doubt]:
     if term:
         yield Doubt(
             Reason.UNREACHED,
-            f"The run has not reached `{term}`, and cannot rule out that it matters, so the estimate may "
+            f"The run has not reached {term}, and cannot rule out that this matters, so the estimate may "
             f"be far too low. {advice}",
         )
 

@@ -81,8 +81,9 @@ def test_parts_that_are_each_down_at_many_steps_but_seldom_together(size):
     assert_holds(found, found.targets["down"], (1e-3 / 1.001) ** size)
 
 
-@pytest.mark.parametrize("seed", [12, 35])
+@pytest.mark.parametrize("seed", [12, 35, 3018])
 def test_a_sample_of_the_large_calibration(seed):
+    """The last has two sides by a horizon, and one is lost if the heads share their errors."""
     case = generate(seed)
     interval, found = case.ask(rel_error=0.2)
     assert_holds(found, interval, case.exact)

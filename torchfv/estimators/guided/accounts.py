@@ -13,7 +13,6 @@ from torchfv.arrays import Bools, Floats
 from torchfv.estimators.goals import Goals
 from torchfv.estimators.guided.terms import Census
 from torchfv.estimators.guided.value import Value
-from torchfv.model.expressions.terms import Term
 
 _ESTIMATED = 0.01
 """A head counts as estimated once this share of its soft cost is real. Otherwise it only has its bound."""
@@ -65,15 +64,21 @@ class Accounts:
         """`[column]`: the bounds of some named `heads` together, as shares of the totals."""
         return self._shares[1][:, heads].sum(1)
 
-    def unknown(self) -> tuple[Floats, Term | None]:
-        """`[column]`: the bounds of the heads that are not estimated, as shares; and their loosest term."""
-        census, terms = self.census, self.value.terms
-        vague = (census.hard < _ESTIMATED * census.soft)[: terms.named].cpu().numpy() | terms.erratic
-        bounds = np.where(vague, self._shares[1], 0.0)
-        if not bounds[self.goals.leading].any():
-            return bounds.sum(1), None
-        own = terms.heads[:, bounds[self.goals.leading].max(0).argmax()]
-        return bounds.sum(1), terms.terms[int((own * census.bounds.cpu().numpy()).argmax())]
+    def unknown(self) -> tuple[Floats, str | None]:
+        """`[column]`: the bounds of the heads that are not estimated, as shares; and the loosest, in words.
+
+        A plane stands for a cost that no term names, so its bound counts for all the leading totals.
+        """
+        census, terms, leading = self.census, self.value.terms, self.goals.leading
+        vague = (census.hard < _ESTIMATED * census.soft)[: self.value.used].cpu().numpy()
+        bounds = np.where(vague[: terms.named] | terms.erratic, self._shares[1], 0.0)
+        soft, hard = (one[terms.named : self.value.used].cpu().numpy() for one in (census.soft, census.hard))
+        planes, sums = float(soft @ vague[terms.named :] / hard.sum()) if hard.any() else 0.0, bounds.sum(1)
+        sums[leading] += planes
+        if planes >= bounds[leading].max(initial=0):
+            return sums, "some states that it takes to be costly" if planes else None
+        own = terms.heads[:, bounds[leading].max(0).argmax()]
+        return sums, terms.text(terms.terms[int((own * census.bounds.cpu().numpy()).argmax())])
 
     @cached_property
     def _shares(self) -> tuple[Floats, Floats]:

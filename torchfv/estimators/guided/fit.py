@@ -90,7 +90,8 @@ def _targets(
                 1, ends.parents, (ratios - 1) * (_TRACE * turn.factors).clamp(max=_SPAN).float()
             )
             # The pieces answer for what the cap hides, or they would overrate the states just short of it.
-            yield ends, ratios * _exp(-uncapped.relu())[:, ends.parents], shares
+            # Not so far from the term: a hit may be certain long before it comes, and the way there is steep.
+            yield ends, ratios * _exp(-uncapped.relu()[:, ends.parents] * _exp(soft)), shares
         going = (turn.moved.ratios * turn.moved_only(turn.alive.flatten())).log().float()
         ahead, traces = turn.moved_only(logs.T).T + going, turn.moved_only(corrected.T).T
 

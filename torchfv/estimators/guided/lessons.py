@@ -28,6 +28,9 @@ further, and by up to the second more while that cuts typical segments to under 
 _LUCK = 10.0
 """The rounds' mean is not taken to be more than this many times too high. By Markov's inequality that is so
 in nine runs of ten at the very worst."""
+_UNEVEN, _MOST_COPIES = 0.6, 8
+"""If the logarithms of the rounds deviate by more, a round rests on a few lineages, and teaches the value
+little. The teams are then doubled, up to so many times their size."""
 _STEADY, _PAYING = 4, 4.0
 """Learning ends after at least so many steady rounds, once the estimate should take no more than this many
 times the rounds so far. A round of learning costs about two of estimating."""
@@ -51,6 +54,8 @@ class Lessons:
     pace: float = 1.0
     """The steps that a typical particle makes in a turn."""
     leeway: float = 0.0
+    copies: int = 1
+    """How many times their first size the teams have."""
     rarest: float = 0.0
     """About the probability of the rarest goal; zero until all are seen."""
     rounds: int = 0
@@ -94,6 +99,13 @@ class Lessons:
         latest = self.history[-max(_STEADY, len(self.history) // 2) :]
         return bool((3 * np.std(latest, ddof=1) / rel_error) ** 2 < _PAYING * self.rounds)
 
+    @property
+    def too_few(self) -> bool:
+        """Whether the teams should be doubled."""
+        latest = self.history[-_STEADY:]
+        uneven = len(latest) >= _STEADY - 1 and float(np.std(latest, ddof=1)) > _UNEVEN
+        return uneven and self.copies < _MOST_COPIES
+
     def measure(self, value: Value, turns: Sequence[Turn], required: list[int], pace: float | None) -> None:
         """Bring the sizes up to date, given the `required` columns and perhaps the `pace`."""
 
@@ -118,7 +130,9 @@ class Lessons:
         elif self.rarest:
             rises = np.abs(gathered(lambda turn: turn.moved_only(turn.ends.logs) - turn.starts.logs))
             room = _RISE / max(float(np.quantile(rises, 0.9)), _RISE / 2)
-            self.steps = int(np.clip(round(self.steps * room), 1, self.longest))
+            steps = int(np.clip(round(self.steps * room), 1, self.longest))
+            # It never grows back: particles that have lost the steep part of the way would ask for that.
+            self.steps, self.longest = steps, steps if steps < self.steps else self.longest
 
     def close_round(self, learned: bool, leading: list[int]) -> None:
         """Count a round, in which every head was `learned` or not."""

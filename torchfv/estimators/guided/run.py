@@ -166,6 +166,7 @@ class GuidedRun(Method):
         ready = self.population or plan.stale or lessons.ready(self.rel_error) or lessons.seen >= _PATIENCE
         if lessons.rounds < plan.lessons or not (ready or self._hopeless()):
             teacher.teach(self.rel_error, lasting=not plan.stale)
+            teacher.enlarge()
             return Round(plan.rounds, 0.0, {}, last=False)
         self._simulate()
         if not self.tally.work or plan.stale:
@@ -228,7 +229,7 @@ class GuidedRun(Method):
         slight = bounds[teacher.goals.leading].max(initial=0) <= FINEST * self.rel_error
         if loosest is None or slight or verdict.error == math.inf:
             return verdict
-        return verdict.doubting(unreached(teacher.terms.text(loosest), advice))
+        return verdict.doubting(unreached(loosest, advice))
 
     def _goes_on(self, verdict: Verdict) -> bool:
         """Plan the work up to the next verdict, and say whether there is any."""

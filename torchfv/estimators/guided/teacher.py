@@ -130,10 +130,22 @@ class Teacher:
         free[:, self._axes] = True
         free[: terms.named, : len(self.typical)] = terms.upstream
         self.value = Value(terms, inputs, free, self.timed, guidance.score, guidance.value)
-        self._size, ones = max(_PARTICLES, _PARTICLES_A_HEAD * terms.named), torch.ones_like(inputs[:, 0])
+        ones = torch.ones_like(inputs[:, 0])
         census = terms.census(inputs, ones, ones)
         self.value.anchors.copy_(_means(census))
         self._price(census, Poll(inputs, ones, ones, 0 * ones))
+
+    @property
+    def _size(self) -> int:
+        """Of a team."""
+        return self.lessons.copies * max(_PARTICLES, _PARTICLES_A_HEAD * self.terms.named)
+
+    def enlarge(self) -> None:
+        """Double the teams if their rounds show that they are too small for this policy."""
+        lessons = self.lessons
+        if lessons.too_few:
+            lessons.copies, lessons.history, lessons.steady = 2 * lessons.copies, [], 0
+            self.population = self.population.doubled()
 
     def _retire(self, accounts: Accounts, negligible: Bools) -> None:
         """Keep only the bounds of the `negligible` heads, and learn the rest afresh with fewer particles."""

@@ -119,10 +119,9 @@ class Terms:
         self.circuit = Circuit(gates, heads, _PLANES[model is not None] * unnamed, typical, self.changes)
 
     def text(self, term: Term) -> str:
-        """Its condition, cut to a length that fits in a message."""
-        return textwrap.shorten(
-            text_of(term.condition, self._names, as_condition=True), 120, placeholder=" ..."
-        )
+        """Its condition, quoted and cut to a length that fits in a message."""
+        whole = text_of(term.condition, self._names, as_condition=True)
+        return f"`{textwrap.shorten(whole, 120, placeholder=' ...')}`"
 
     def census(self, inputs: Tensor, weights: Tensor, times: Tensor) -> Census:
         """Count the states `inputs` `[particle, input]`, which stand for `weights` segments and `times`."""
