@@ -13,6 +13,7 @@ defaults:
 rel_error: 0.05
 horizon: null
 sensitivities: false
+constraints: {}
 max_seconds: null
 max_events: null
 seed: 0

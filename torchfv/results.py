@@ -33,6 +33,23 @@ class Interval:
         return half / abs(self.value) if self.value and math.isfinite(half) else math.inf
 
 
+@dataclass(frozen=True)
+class Constraint:
+    """How a learned policy stands to one bound.
+
+    Attributes:
+        bound: the most that the figure may be.
+        interval: the figure on fresh samples; without ends if its estimate did not converge.
+        price: what the policy was charged for a unit of the figure.
+        met: whether the top of the interval is within the bound.
+    """
+
+    bound: float
+    interval: Interval
+    price: float
+    met: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """The stationary figures of a system under one policy.
@@ -79,6 +96,21 @@ class Estimate:
         self.cost.backward()
 
 
+@dataclass(frozen=True)
+class Trajectories:
+    """Some ways from the start to a target. Each ends with its hit, and is then filled up with NaN.
+
+    Attributes:
+        times: `[path, point]`.
+        states: `[path, point, observation]`, as the policy sees them.
+        weights: `[path]`, the share of all hits that each stands for.
+    """
+
+    times: torch.Tensor
+    states: torch.Tensor
+    weights: torch.Tensor
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reach:
     """How likely each target is to be met by a horizon, or how long that takes, from the initial state.
@@ -89,6 +121,7 @@ class Reach:
         time_to: target -> the mean time until it is first met; infinite if it may never be. Empty with one.
         curves: target -> `[4, point]`: times up to the horizon, and the probability by each with its bounds.
         terms: target -> its largest terms, largest first -> the share of its first hits that each makes up.
+        paths: target -> some trajectories that meet it by the horizon.
         converged: whether the run reached the precision that was asked for, and passed its own checks.
         warnings: why not, and what to do about it.
         events: how many were simulated.
@@ -99,6 +132,7 @@ class Reach:
     reached: dict[str, Interval]
     time_to: dict[str, Interval]
     curves: dict[str, Floats] = field(repr=False)
+    paths: dict[str, Trajectories] = field(default_factory=dict, repr=False)
     terms: dict[str, dict[str, float]] = field(default_factory=dict)
     converged: bool
     warnings: list[str]

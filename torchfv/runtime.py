@@ -36,6 +36,9 @@ class Observer:
     def progress(self, phase: str, step: int, done: float, scalars: Mapping[str, float]) -> None:
         """Take the figures of `step` in `phase`, of which the share `done` is finished."""
 
+    def policy(self, policy: Any, buffer: Any) -> None:
+        """Look at the `policy` of the update that was just reported, and the `buffer` of its states."""
+
     def checkpoint(self, snapshot: State) -> None:
         """Take a snapshot that `Runtime(snapshot=...)` continues from. It is never changed afterwards."""
 
@@ -85,7 +88,7 @@ class Runtime:
         self._counting = threading.Lock()
         self._pausing = threading.RLock()
         self._alarm: Bools | None = None
-        self._sharing = False
+        self._sharing, self._offering = False, True
 
     @property
     def seconds(self) -> float:
@@ -214,7 +217,19 @@ class Runtime:
     def save(self, name: str, state: State) -> None:
         """Mark a point from which the loop called `name` can go on, given `state`."""
         self._saved[name] = {"state": copy.deepcopy(state), "rng": self.rng.bit_generator.state}
-        self.observer.checkpoint({"events": self.events, "seconds": self.seconds, "parts": dict(self._saved)})
+        if self._offering:
+            self.observer.checkpoint(
+                {"events": self.events, "seconds": self.seconds, "parts": dict(self._saved)}
+            )
+
+    @contextmanager
+    def unsaved(self) -> Iterator[None]:
+        """Mark no points meanwhile, so that a resumed run does all of this part again."""
+        saved, self._offering = dict(self._saved), False
+        try:
+            yield
+        finally:
+            self._saved, self._offering = saved, True
 
     def restore(self, name: str) -> State | None:
         """Return the state last saved under `name`, if any, and wind `rng` to that point."""

@@ -1,7 +1,10 @@
+import dataclasses
 from types import SimpleNamespace
 
 import pytest
+import torch
 
+import torchfv
 from examples.routing import Routing
 from torchfv import Network
 from torchfv.api.defaults import default_policy, training_methods
@@ -57,3 +60,30 @@ def test_the_defaults_suit_the_system_and_what_is_given(system, given, expected)
 def test_the_box_of_a_simulator_without_bounds_is_searched_for():
     (left, slowest), (right, fastest) = default_policy(ScoredCar())["box"]
     assert left < -1.1 and right > 0.3 and 0.04 < min(-slowest, fastest) <= 0.07
+
+
+class LostSales:
+    """The stock and the order on its way, under Poisson demand. Nothing bounds the stock."""
+
+    num_actions = 11
+
+    def initial_state(self):
+        return torch.tensor([5.0, 5.0])
+
+    def step(self, states, actions, generator):
+        left = states[:, 0] - torch.poisson(torch.full_like(states[:, 0], 5), generator)
+        after = torch.stack([left.relu() + states[:, 1], actions.to(states)], 1)
+        return after, left.relu() + 9 * (-left).relu(), torch.ones_like(left)
+
+
+def test_a_running_cost_gets_a_value_function_and_particles_that_do_not_run_away():
+    estimator, critic, _ = training_methods(LostSales(), False, *[(None, None)] * 3)
+    assert critic.fits_values
+    careful = torch.nn.Sequential(torch.nn.Linear(2, 11), torch.nn.Softmax(1))
+    careful[0].weight.data.zero_()
+    careful[0].bias.data = torch.eye(11)[2] * 7
+    stocks = [
+        torchfv.collect(LostSales(), careful, estimator=method).states[:, 0].max()
+        for method in (estimator, dataclasses.replace(estimator, rarest=0))
+    ]
+    assert 20 < stocks[0] < 150 < stocks[1]

@@ -190,9 +190,9 @@ class Forgetful(Vault):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: GymnasiumTask(Hidden()), "a copy of Hidden steps otherwise; give get_state"),
+        (lambda: torchfv.collect(Hidden()), "a copy of Hidden steps otherwise; give get_state"),
         (lambda: GymnasiumTask(Vault(), lambda env: env.looted, lambda *_: None), "must cover all"),
-        (lambda: GymnasiumTask(Noisy()), "from np_random"),
+        (lambda: torchfv.train(Noisy()), "from np_random"),
         (lambda: torchfv.estimate(Forgetful(), Always(0.0, 1.0)), "Forgetful.visits changes"),
     ],
 )

@@ -90,7 +90,7 @@ def test_an_environment_is_trained_as_it_is():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: GymnasiumTask("Pendulum-v1"), "needs Discrete actions"),
+        (lambda: GymnasiumTask("CartPole-v1", score="nowhere:f"), "^score: "),
         (lambda: GymnasiumTask("Nowhere-v0"), "^id: cannot make"),
         (lambda: GymnasiumTask("CartPole-v1", colour=3), "^id: cannot make"),
         (lambda: GymnasiumTask(Countdown(), get_state=len), "^set_state: "),

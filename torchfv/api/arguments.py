@@ -26,13 +26,16 @@ def new_runtime(
 
 
 def checked_policy(system: Any, policy: object) -> nn.Module:
-    """Return `policy` if it is a module, and accept-all for None."""
+    """Return `policy` as a module: accept-all for None, and an adapter for a Stable-Baselines3 model."""
     from torch import nn
 
     from torchfv.policies.accept_all import AcceptAll
+    from torchfv.policies.baselines3 import Predicting, is_model
 
     if policy is None:
         return AcceptAll(system)
+    if is_model(policy):
+        return Predicting(policy)
     if not isinstance(policy, nn.Module):
         raise InputError(f"policy: must be a torch.nn.Module, got {type(policy).__name__}")
     return policy

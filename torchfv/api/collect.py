@@ -19,7 +19,10 @@ from torchfv.errors import InputError
 from torchfv.estimators import Estimator
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.model import Model
+from torchfv.model.simulator import observe
 from torchfv.policies.call import acceptance, evaluating
+from torchfv.policies.continuous import sampled
+from torchfv.policies.shape import Shape
 from torchfv.runtime import Runtime, State
 
 
@@ -33,6 +36,7 @@ class Transitions:
     Attributes:
         states: `[row, observation]`, float64, as the policy sees them.
         actions: `[row]`, int64. In a network, the policy's column that let the move happen, or else -1.
+            Continuous actions are `[row, action]`, with one row for each state.
         costs: `[row]`. In a network, the mean cost of the stay and of the move that ends it.
         durations: `[row]`. In a network, the mean length of the stay.
         next_states: `[row, observation]`.
@@ -106,6 +110,13 @@ def _transitions(engine: Engine, method: Estimator, runtime: Runtime, particles:
         outcomes = Outcomes.of_network(engine.model, policy, buffer.states)
         actions = _enablers(engine.model, policy, buffer.states)
         visits = buffer.weights / outcomes.durations[:, 0]
+    elif (shape := Shape.of(system)).bounds:
+        with torch.no_grad():
+            actions = sampled(policy, shape, observe(system, buffer.states), runtime.seeds(1)[0])[:, None]
+        outcomes, visits = (
+            Outcomes.of_simulator(engine, runtime.seeds(1)[0], buffer.states, actions),
+            buffer.visits,
+        )
     else:
         outcomes = Outcomes.of_simulator(engine, runtime.seeds(1)[0], buffer.states)
         actions, visits = torch.arange(system.num_actions).expand_as(outcomes.chances), buffer.visits

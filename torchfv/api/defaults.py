@@ -7,12 +7,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchfv.critics import CRITICS, UNNAMED_CRITICS, Critic
+from torchfv.errors import InputError
 from torchfv.estimators import ESTIMATORS, Estimator
 from torchfv.learners import LEARNERS, Learner
 from torchfv.methods import build, first_taking, offers
 from torchfv.model.expressions.expression import ZERO
 from torchfv.model.network import model_of
-from torchfv.model.simulator import Simulator, checked_step, initial_states, is_episodic, pays_rewards
+from torchfv.model.simulator import (
+    Simulator,
+    action_bounds,
+    action_count,
+    checked_step,
+    initial_states,
+    is_episodic,
+    pays_rewards,
+    random_actions,
+)
 
 Choice = tuple[Any, Mapping[str, Any] | None]
 """A method's name, an instance, or None for the default; and its options."""
@@ -21,6 +31,8 @@ _FEW_STATES = 2**12
 """Up to about this many, a critic can list the states at every update, and a table can hold the policy."""
 _PLAIN_EVENTS = 500_000
 """For an update where no cost is rare. The chains go on from the last, so they need no burn-in."""
+_RAREST = 1e-20
+"""Beside a running cost, no rarer state can matter at any price that a float can add to it."""
 _PAIRS, _PROBE_STEPS, _NEAR_STEPS = 64, 1024, 2
 """Enough pairs to tell most from few, steps for a queue to empty, and steps to see the usual costs."""
 
@@ -67,6 +79,10 @@ def training_methods(
     if judge is None:
         name = "fitted" if values else "listing" if _is_small_with_decisions(system) else "coupling"
         judge = build("critic", CRITICS | UNNAMED_CRITICS, name)
+    if action_bounds(system) is not None:
+        for kind, (name, _), serving in (("critic", critic, "fitted"), ("learner", learner, "actor_critic")):
+            if isinstance(name, str) and name != serving:
+                raise InputError(f"{kind}: {name} needs discrete actions; use {kind}={serving}")
     return sampler(system, *estimator, fitted=values), judge, teacher
 
 
@@ -76,6 +92,8 @@ def sampler(
     """Build an estimator for learning. The default is `cells` for a simulator whose values are `fitted`."""
     if fitted and estimator is None and not options and _has_only_holding_costs(system):
         return build("estimator", ESTIMATORS, "mc", {"events": _PLAIN_EVENTS})
+    if fitted and estimator is None and not options and _may_run_away(system):
+        return build("estimator", ESTIMATORS, "cells", {"rarest": _RAREST})
     fitted = not hasattr(system, "score") if fitted is None else fitted
     cells = not model_of(system) and (fitted or is_episodic(system))
     return _build("estimator", ESTIMATORS, (estimator, options), ["cells", "ladder"] if cells else ["ladder"])
@@ -89,9 +107,37 @@ def suits_fitted(system: Any) -> bool:
     """
     if model := model_of(system):
         return bool(model.decisions) and model.holding_cost != ZERO and not _is_small_with_decisions(system)
-    if is_episodic(system) or pays_rewards(system) or not _copies_meet(system):
+    if (
+        is_episodic(system)
+        or pays_rewards(system)
+        or action_bounds(system) is not None
+        or not _copies_meet(system)
+    ):
         return True
-    return not (hasattr(system, "score") or _only_avoids_costs(system))
+    return _has_running_cost(system) or not (hasattr(system, "score") or _only_avoids_costs(system))
+
+
+def _may_run_away(system: Any) -> bool:
+    """Whether particles that are kept wherever they get would only pile up cost, and find no reward."""
+    if model_of(system) or is_episodic(system) or pays_rewards(system) or action_bounds(system) is not None:
+        return False
+    return _has_running_cost(system)
+
+
+def _has_running_cost(simulator: Simulator) -> bool:
+    """Whether every action costs something in most steps, as with holding costs in a network.
+
+    Each pair of copies then gathers noise for as long as it is apart, and an update takes millions of steps.
+    """
+    import torch
+
+    generator, states, paying = torch.Generator().manual_seed(0), initial_states(simulator, _PAIRS), 0.0
+    every = torch.arange(action_count(simulator)).repeat_interleave(_PAIRS)
+    for _ in range(_PAIRS):
+        after, costs, _ = checked_step(simulator, states.repeat(len(every) // _PAIRS, 1), every, generator)
+        paying += float((costs.view(-1, _PAIRS) != 0).double().mean(1).min())
+        states = after[_PAIRS * random_actions(simulator, _PAIRS, generator) + torch.arange(_PAIRS)]
+    return paying > _PAIRS / 2
 
 
 def _only_avoids_costs(simulator: Simulator) -> bool:
@@ -118,7 +164,7 @@ def _copies_meet(simulator: Simulator) -> bool:
 
     generator, sides = torch.Generator().manual_seed(0), [initial_states(simulator, _PAIRS)] * 2
     for step in range(_PROBE_STEPS):
-        actions = torch.randint(simulator.num_actions, (2, _PAIRS), generator=generator)
+        actions = random_actions(simulator, 2 * _PAIRS, generator).view(2, -1)
         parting, before = step < _PAIRS, generator.get_state()
         for side in range(2):
             generator.set_state(before)

@@ -14,7 +14,7 @@ from torchfv.api.arguments import new_runtime
 from torchfv.engine.factory import make_engine
 from torchfv.errors import InputError
 from torchfv.model.network import Network
-from torchfv.model.simulator import Simulator
+from torchfv.model.simulator import Simulator, action_bounds
 from torchfv.policies.call import evaluating
 from torchfv.results import Estimate
 from torchfv.runtime import Runtime
@@ -60,6 +60,8 @@ def differentiable_cost(
     def gradient() -> list[torch.Tensor]:
         if not np.isfinite(result.cost_rate.value):
             raise InputError("backward: the run has no estimate of the cost, so it has no gradient")
+        if action_bounds(system) is not None:
+            raise InputError("backward: needs discrete actions; torchfv.train learns continuous ones")
         if tensors and not result.sensitivities:
             raise InputError(
                 "estimator: gradients in rates need a finished run of estimator=ladder, guided, mc or exact"

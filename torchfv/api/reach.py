@@ -15,7 +15,7 @@ from torchfv.estimators import ESTIMATORS, Estimator
 from torchfv.estimators.reach import simulate_reach
 from torchfv.methods import build, offers
 from torchfv.model.gymnasium_task import as_system
-from torchfv.model.simulator import is_episodic
+from torchfv.model.simulator import is_episodic, time_limit
 from torchfv.policies.call import evaluating
 from torchfv.results import Reach
 from torchfv.runtime import Runtime
@@ -40,9 +40,11 @@ def reach(
 
     Args:
         system: a network with targets, or a simulator. A simulator's `targets(states)` returns a dict from
-            names to bool tensors `[batch]`; without that method, its target is the first step that costs.
+            names to bool tensors `[batch]`; without that method, its target is the first step that costs,
+            or in a Gymnasium task the one that terminates the episode.
         policy: by default accept-all.
-        horizon: the time, counted from the initial state. None asks for the mean times instead.
+        horizon: the time, counted from the initial state. None asks for the mean times instead. In an
+            episodic task it counts steps, and None asks for the chance in a whole episode.
         estimator: `ladder`, `guided`, `mc` or `exact`. Any other serves only for mean times.
         estimator_options: the options of a method that is given by name.
         rel_error: the wanted half-width of the 95% intervals, over their values.
@@ -67,8 +69,10 @@ def run_reach(
     rel_error = check_number("rel_error", rel_error, 0, 1, strict=True)
     horizon = None if horizon is None else check_number("horizon", horizon, 0, strict=True)
     check_system(system)
-    if is_episodic(system):
-        raise InputError("task: reach needs steps that take time, and an episodic task counts only episodes")
+    if is_episodic(system) and not (horizon := horizon or time_limit(system)):
+        raise InputError(
+            "horizon: an episodic task with no time_limit needs one, as the most steps to follow"
+        )
     with evaluating(checked_policy(system, policy)) as policy:
         if own := getattr(estimator, "reach", None):
             result = own(make_engine(system, policy, runtime), runtime, rel_error, horizon)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from torchfv.errors import InputError
 from torchfv.runtime import Observer, Runtime, State
@@ -15,10 +16,20 @@ _SHARES = {"learning": 0.7, "start": 0.74, "accept_all": 0.77, "best": 0.81, "fi
 @contextmanager
 def stage(runtime: Runtime, name: str, observer: Observer) -> Iterator[None]:
     """Run under the budgets of the stage `name`, reporting to `observer`."""
+    share = _SHARES[name]
+    with (
+        observing(runtime, observer),
+        runtime.budget(share * runtime.max_seconds, share * runtime.max_events),
+    ):
+        yield
+
+
+@contextmanager
+def observing(runtime: Runtime, observer: Observer) -> Iterator[None]:
+    """Report to `observer` meanwhile."""
     before, runtime.observer = runtime.observer, observer
     try:
-        with runtime.budget(_SHARES[name] * runtime.max_seconds, _SHARES[name] * runtime.max_events):
-            yield
+        yield
     finally:
         runtime.observer = before
 
@@ -29,6 +40,9 @@ class _Relay(Observer):
 
     def checkpoint(self, snapshot: State) -> None:
         self._observer.checkpoint(snapshot)
+
+    def policy(self, policy: Any, buffer: Any) -> None:
+        self._observer.policy(policy, buffer)
 
 
 class Prefixed(_Relay):
@@ -50,8 +64,15 @@ class Calling(_Relay):
         if not (callback is None or callable(callback)):
             raise InputError(f"callback: must be a function of (update, figures), got {callback!r:.60}")
         self._callback, self.stopped = callback, False
+        self.go_on(0, {})
+
+    def go_on(self, updates: int, figures: Mapping[str, float]) -> None:
+        """Number the next updates on from so many `updates`, and add the `figures` to theirs."""
+        self._before, self._figures = updates, figures
 
     def progress(self, phase: str, step: int, done: float, scalars: Mapping[str, float]) -> None:
+        if phase == "train":
+            step, scalars = step + self._before, {**scalars, **self._figures}
         self._observer.progress(phase, step, done, scalars)
         if self._callback and phase == "train" and self._callback(step, dict(scalars)) is True:
             self._runtime.max_events, self.stopped = 0, True

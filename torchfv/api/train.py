@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import torch
 from torch import nn
 
 from torchfv.api.arguments import checked_policy, new_runtime
+from torchfv.api.bounded import bounded, suited_to
+from torchfv.api.constrained import PriceSearch
 from torchfv.api.defaults import default_policy, training_methods
 from torchfv.api.selection import RIVALS, RUN, Selection
 from torchfv.api.stages import Callback, Calling, stage
@@ -24,8 +26,9 @@ from torchfv.model.gymnasium_task import as_system
 from torchfv.model.network import model_of
 from torchfv.model.search import refuse_if_stuck
 from torchfv.policies import MLP, Linear, Threshold
+from torchfv.policies.baselines3 import Predicting, is_model
 from torchfv.policies.greedy import frozen, module_of
-from torchfv.results import Estimate, Interval
+from torchfv.results import Constraint, Estimate, Interval
 from torchfv.runtime import Runtime, State
 
 
@@ -44,6 +47,7 @@ class Training:
         events, seconds: the totals, evaluation included.
         estimate: the evaluation of `policy`.
         history: the updates.
+        constraints: how the policy stands to each bound. If one is not `met`, the run has not converged.
         particles: from the actor-critic, the `states`, `weights` and `values` of its last update.
     """
 
@@ -61,6 +65,7 @@ class Training:
     estimate: Estimate = field(repr=False)
     history: list[Update] = field(repr=False)
     particles: dict[str, torch.Tensor] | None = field(default=None, repr=False)
+    constraints: dict[str, Constraint] = field(default_factory=dict)
 
     @property
     def reward(self) -> Interval:
@@ -72,6 +77,7 @@ def train(
     system: Any,
     policy: nn.Module | None = None,
     *,
+    constraints: Mapping[str, float] | None = None,
     estimator: str | Estimator | None = None,
     estimator_options: Mapping[str, Any] | None = None,
     critic: str | Critic | None = None,
@@ -94,6 +100,7 @@ def train(
     Args:
         system: a network with decisions or controlled events, a simulator, or a `gymnasium.Env`.
         policy: the module to train, in place. By default thresholds, a table or a perceptron, as suits.
+        constraints: name -> the most that this target, measure or blocking probability may be.
         estimator, critic, learner: each a method's name or an instance of its protocol. The defaults suit the
             system, the policy and each other.
         estimator_options, critic_options, learner_options: the options of the named methods.
@@ -109,16 +116,26 @@ def train(
     """
     runtime = new_runtime(seed, backend, device, threads, max_seconds, max_events)
     check_system(system := as_system(system))
+    suited = suited_to(system, constraints)
     if policy is None:
         with runtime.off_the_clock():
-            options = default_policy(system)
+            options = default_policy(suited)
         kind = {"threshold": Threshold, "linear": Linear, "mlp": MLP}[options.pop("name")]
         policy = kind(system, **options | ({"seed": seed} if kind is MLP else {}))
     if optimiser is not None:
         learner_options = {**(learner_options or {}), "optimiser": optimiser}
     choices = (estimator, estimator_options), (critic, critic_options), (learner, learner_options)
-    methods = training_methods(system, isinstance(policy, Threshold), *choices)
-    return run_train(system, policy, *methods, rel_error, runtime, callback=callback, greedy=greedy)
+    methods = training_methods(suited, isinstance(policy, Threshold), *choices)
+    return run_train(
+        system,
+        policy,
+        *methods,
+        rel_error,
+        runtime,
+        callback=callback,
+        greedy=greedy,
+        constraints=constraints,
+    )
 
 
 def run_train(
@@ -132,6 +149,7 @@ def run_train(
     *,
     callback: Callback | None = None,
     greedy: bool = True,
+    constraints: Mapping[str, float] | None = None,
 ) -> Training:
     """`train`, with its methods built and a runtime that may hold a run to resume."""
     check_number("rel_error", rel_error, 0, 1, strict=True)
@@ -140,7 +158,16 @@ def run_train(
         refuse_if_stuck(model)
     # This refuses a device or a policy that cannot serve.
     make_engine(system, checked_policy(system, policy).eval(), runtime)
+    if is_model(policy) or isinstance(policy, Predicting):
+        raise InputError("policy: a Stable-Baselines3 model can be evaluated, but not trained here")
     module, start = module_of(policy).to(runtime.device), frozen(policy)
+    if constraints:
+        search = PriceSearch(
+            bounded(system, constraints), module, estimator, critic, learner, rel_error, runtime
+        )
+        final, estimate, found, left = search.run(Calling(runtime, callback), greedy)
+        left |= {"baselines": {"start": [], "accept_all": []}, "warnings": left["warnings"] + _unmet(found)}
+        return replace(_training(final, estimate, left, runtime), constraints=found)
     if (state := _resumed(runtime)) is None:
         with stage(runtime, "learning", calling := Calling(runtime, callback)):
             learning = learner.learn(system, module, estimator, critic, runtime)
@@ -150,6 +177,19 @@ def run_train(
     runtime.forget(RUN)
     runtime.forget(LOOP)
     return _training(final, estimate, state, runtime)
+
+
+def _unmet(constraints: dict[str, Constraint]) -> list[str]:
+    return [
+        f"No policy was found that surely keeps {name} within {one.bound:g}. "
+        + (
+            "The bound may be out of reach; the policy that came nearest is returned."
+            if one.interval.value > one.bound
+            else "Its estimate is too rough to tell; raise the budget or lower rel_error."
+        )
+        for name, one in constraints.items()
+        if not one.met
+    ]
 
 
 def _resumed(runtime: Runtime) -> State | None:
@@ -208,6 +248,6 @@ def _training(policy: nn.Module, estimate: Estimate, state: State, runtime: Runt
         events=runtime.events,
         seconds=runtime.seconds,
         estimate=estimate,
-        history=[update_from(row) for row in state["history"]],
+        history=[update_from(np.asarray(row)) for row in state["history"]],
         particles=state.get("particles"),
     )

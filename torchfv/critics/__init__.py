@@ -34,8 +34,8 @@ class Decisions:
     Attributes:
         states: `[decision, coordinate]`, float64; one state may come up many times.
         choices: `[decision]`, a column of the policy: an action, a controlled event that is offered and
-            fits, or an open option.
-        against: `[decision]`, the column that it is compared with, or -1 for rejecting the event.
+            fits, or an open option. Continuous actions are `[decision, candidate, action]`.
+        against: `[decision]`, the column or the candidate that it is compared with, or -1 for rejecting.
         samples: `[decision]`, how many samples each deserves, at least one. A critic may ignore this.
     """
 
@@ -54,7 +54,7 @@ class Differences:
 
     Attributes:
         values: `[decision]`, Q(state, choice) - Q(state, against) in units of cost, so that a negative value
-            favours the choice.
+            favours the choice. For continuous actions it is `[decision, candidate]`.
         errors: `[decision]`, their standard errors, if they are known and not zero.
         unmet: the share of the samples that were cut short, which biases the values.
         state_values: `[decision]`, the value of each state, if the critic has a value function.

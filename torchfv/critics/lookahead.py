@@ -39,6 +39,10 @@ def lookahead(
         left, right = (value(torch.from_numpy(side.T)).flatten() for side in (branches.left, branches.right))
         gaps = branches.differences(discount * (left - right).double().numpy())
         return Differences(torch.from_numpy(gaps), state_values=here)
+    if decisions.choices.ndim > 1:
+        outcomes = Outcomes.of_simulator(engine, runtime.seeds(1)[0], decisions.states, decisions.choices)
+        found = outcomes.action_values(value, cost_rate, discount)
+        return Differences(found - found.gather(1, decisions.against[:, None]), state_values=here)
     samples = (decisions.samples * min(1, _MOST_SAMPLES / int(decisions.samples.sum()))).ceil().long()
     owners = torch.repeat_interleave(samples)
     outcomes = Outcomes.of_simulator(engine, runtime.seeds(1)[0], decisions.states[owners])

@@ -13,6 +13,8 @@ from torchfv.engine.interface import Engine
 from torchfv.model.model import Model
 from torchfv.model.simulator import is_episodic, observe, untimed
 from torchfv.policies.call import acceptance, action_chances
+from torchfv.policies.continuous import likeness
+from torchfv.policies.shape import Shape
 
 Value = Callable[[Tensor], Tensor]
 """A value function, from observations `[batch, observation]` to `[batch]`."""
@@ -38,23 +40,27 @@ class Outcomes:
     chances: Tensor
 
     @classmethod
-    def of_simulator(cls, engine: Engine, seed: int, states: Tensor) -> Outcomes:
-        """Take every action from each of `states`, on common random numbers and clear of the time limit."""
+    def of_simulator(
+        cls, engine: Engine, seed: int, states: Tensor, candidates: Tensor | None = None
+    ) -> Outcomes:
+        """Take every action from each of `states`, on common random numbers and clear of the time limit.
+
+        Of continuous actions it takes the `candidates` `[row, branch, action]`.
+        """
         simulator: Any = engine.system
         states, steps = untimed(simulator, states), []
-        for action in range(simulator.num_actions):
-            step = engine.step(states, seed, torch.full((len(states),), action))
+        if candidates is None:
+            chances = action_chances(simulator, engine.policy, states)
+            candidates = torch.arange(chances.shape[1]).repeat(len(states), 1)
+        else:
+            with torch.no_grad():
+                chances = likeness(engine.policy, Shape.of(simulator), observe(simulator, states), candidates)
+        for actions in candidates.unbind(1):
+            step = engine.step(states, seed, actions.clone())
             steps.append((observe(simulator, step.states), step.costs, step.durations))
         following, costs, durations = (torch.stack(parts, 1) for parts in zip(*steps, strict=True))
         ends = (durations > 0) & is_episodic(simulator)
-        return cls(
-            observe(simulator, states),
-            following,
-            costs,
-            durations,
-            ends,
-            action_chances(simulator, engine.policy, states),
-        )
+        return cls(observe(simulator, states), following, costs, durations, ends, chances)
 
     @classmethod
     def of_network(cls, model: Model, policy: nn.Module, states: Tensor) -> Outcomes:

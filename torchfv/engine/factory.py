@@ -11,7 +11,7 @@ from torchfv.engine.torch.dynamics import BlackBoxDynamics, NetworkDynamics
 from torchfv.engine.torch.engine import TorchEngine
 from torchfv.errors import InputError
 from torchfv.model.network import Network
-from torchfv.model.simulator import Simulator
+from torchfv.model.simulator import Simulator, is_simulator
 from torchfv.policies.perceptron import NeuralRule
 from torchfv.runtime import Runtime
 
@@ -46,9 +46,10 @@ def make_engine(
 
 
 def check_system(system: object) -> None:
-    if not isinstance(system, Network | Simulator):
+    if not (isinstance(system, Network) or is_simulator(system)):
         raise InputError(
-            "system: must be a Network, or a simulator with num_actions, initial_state and step; "
+            "system: must be a Network, or a simulator with initial_state, step, and num_actions or "
+            "action_bounds; "
             f"got {type(system).__name__}"
         )
 

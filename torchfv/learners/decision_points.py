@@ -14,9 +14,9 @@ from torchfv.engine.interface import Engine
 from torchfv.errors import InputError
 from torchfv.losses import level_weights
 from torchfv.model.model import Model
-from torchfv.model.simulator import observe
+from torchfv.model.simulator import action_mask, observe
 from torchfv.particles.buffer import ParticleBuffer
-from torchfv.policies.call import acceptance
+from torchfv.policies.call import acceptance, action_chances
 from torchfv.policies.shape import Shape
 from torchfv.resampling import thin
 from torchfv.results import Estimate
@@ -55,12 +55,18 @@ class DecisionPoints:
             kept, chances = thin(by_level(weights, levels), MAX_STATES, rng)
             states, weights, levels = states[kept], weights[kept] / chances, levels[kept]
         observations, columns = observe(system, states), states.numpy().T
-        outputs = acceptance(engine.policy, observations.numpy().T, Shape.of(system).outputs)
+        shape = Shape.of(system)
         if engine.model:
-            rates, against = _in_network(engine.model, columns, outputs)
+            rates, against = _in_network(
+                engine.model, columns, acceptance(engine.policy, columns, shape.outputs)
+            )
+        elif shape.bounds:
+            rates, against = np.full((1, len(states)), pace), np.zeros((1, len(states)), np.int64)
         else:
+            outputs = action_chances(system, engine.policy, states).numpy().T
             against = np.broadcast_to(outputs.argmax(0), outputs.shape)
             rates = pace * (np.arange(len(outputs))[:, None] != against)
+            rates *= action_mask(system, states).numpy().T if shape.masked else 1.0
         return cls(columns, observations, weights, levels, rates, against)
 
     @property
@@ -121,8 +127,9 @@ def ask(
     found = Differences(decisions.states.new_zeros(0))
     if len(decisions):
         found = critic.differences(engine, runtime, estimate, decisions, memory)
-    if not isinstance(found, Differences) or np.shape(found.values) != (len(decisions),):
-        raise InputError(f"critic: must return torchfv.Differences with values of shape [{len(decisions)}]")
+    shape = tuple(decisions.choices.shape[:2])
+    if not isinstance(found, Differences) or np.shape(found.values) != shape:
+        raise InputError(f"critic: must return torchfv.Differences with values of shape {list(shape)}")
     values, errors = (
         torch.as_tensor(part).detach().cpu().double().numpy()
         for part in (found.values, np.zeros(len(decisions)) if found.errors is None else found.errors)

@@ -1,12 +1,14 @@
 """The optimiser's steps on a loss, for the learners that fit a policy to targets."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
 from torchfv.errors import InputError
+from torchfv.learners.scaling import InputLayers
 from torchfv.policies.parametric import Linear
 from torchfv.runtime import BudgetSpent, Runtime
 
@@ -35,6 +37,7 @@ class Fitter:
     """Lowers one loss after another, by default with L-BFGS, which needs no step size.
 
     Args:
+        system: what the policy is for.
         policy: the module, and `parameters` those of it that are trained.
         optimiser: a user's own, if any.
         steps: the optimiser's steps on each loss.
@@ -43,6 +46,7 @@ class Fitter:
 
     def __init__(
         self,
+        system: Any,
         policy: nn.Module,
         parameters: list[Tensor],
         optimiser: Any,
@@ -56,6 +60,8 @@ class Fitter:
         with runtime.off_the_clock():
             self._lbfgs()  # The first optimiser imports torch's compiler, which takes two seconds.
             self._given = given_optimiser(optimiser, parameters)
+        own = not (self._given or isinstance(policy, Linear)) and nn.Linear in map(type, policy.modules())
+        self._scaled = InputLayers(system, policy).standardised if own else nullcontext
 
     def fit(self, loss: Callable[[], Tensor]) -> dict[str, float]:
         """Lower `loss` from where the parameters stand; return it, and the norm of its gradient, there."""
@@ -77,8 +83,9 @@ class Fitter:
             return total.detach()
 
         try:
-            for _ in range(1 if isinstance(optimiser, LBFGS) else self._steps):
-                optimiser.step(evaluate)
+            with self._scaled():
+                for _ in range(1 if isinstance(optimiser, LBFGS) else self._steps):
+                    optimiser.step(evaluate)
         finally:
             optimiser.zero_grad()
         return figures

@@ -119,6 +119,7 @@ def _update(updater: Updater, estimator: Estimator, critic: Critic, runtime: Run
     runtime.observer.progress(
         "train", len(record["history"]), updater.done, _scalars(updater.system, update) | figures
     )
+    runtime.observer.policy(updater.policy, estimate.buffer)
 
 
 def row_of(update: Update) -> list[float]:

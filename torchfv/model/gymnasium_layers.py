@@ -32,19 +32,28 @@ Place = tuple[int, str]
 """An attribute: its layer, from the outermost, and its name."""
 
 
-class Layers:
-    """The wrappers of `env`, and the environment within unless the user's accessors answer for it."""
+class NotCopyable(InputError):
+    """A copy of the environment would not be faithful."""
 
-    def __init__(self, env: Any, with_core: bool) -> None:
+
+class Layers:
+    """The wrappers of `env`, and the environment within unless the user's accessors answer for it.
+
+    None stands for an environment that is not copied at all.
+    """
+
+    def __init__(self, env: Any, with_core: bool = False) -> None:
         from gymnasium.wrappers import TimeLimit
 
         self._layers: list[Any] = []
-        while env is not env.unwrapped:
+        while env is not None and env is not env.unwrapped:
             self._layers, env = [*self._layers, env], env.env
         self._layers += [env] * with_core
         self.timers: list[Any] = [layer for layer in self._layers if isinstance(layer, TimeLimit)]
         """The time limits that count the same steps as the particles do."""
-        self.understood = with_core and all(_is_understood(type(layer)) for layer in self._layers)
+        self.understood = (with_core or env is None) and all(
+            _is_understood(type(layer)) for layer in self._layers
+        )
         """Whether it is known without a trial that nothing needs to be carried."""
         self._packer, self._own = Packer(), [dict[str, Any]() for _ in self._layers]
         self._carried: list[Place] = []
@@ -109,7 +118,7 @@ class Layers:
             try:
                 row += self._packer.pack(vars(self._layers[place[0]]).get(place[1]))
             except TypeError as error:
-                raise InputError(f"env: {self._name(place)} cannot be copied ({error}); {ADVICE}") from None
+                raise NotCopyable(f"env: {self._name(place)} cannot be copied ({error}); {ADVICE}") from None
         if len(row) > self.size:
             sizes = self._sizes(self._carried)
             name = self._name(max(sizes, key=sizes.__getitem__))
@@ -170,7 +179,7 @@ class Layers:
             layer = self._layers[place[0]]
             unknown = layer is layer.unwrapped and not any(map(is_known, type(layer).__mro__))
             if unknown and place[1] in assigned and place not in packed:
-                raise InputError(f"env: particles are copied, and {self._name(place)} cannot be; {ADVICE}")
+                raise NotCopyable(f"env: particles are copied, and {self._name(place)} cannot be; {ADVICE}")
 
     def _start_from(self, rows: dict[Place, list[float]]) -> None:
         self._own = [{} for _ in self._layers]

@@ -1,7 +1,9 @@
-"""Reads and sets the states of Gymnasium's classic-control and toy-text tasks."""
+"""Reads and sets the states of Gymnasium's classic-control, toy-text and MuJoCo tasks."""
 
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from torchfv.arrays import Floats
 
@@ -18,6 +20,48 @@ def accessors(env: Any) -> tuple[Callable[[Any], Any], Callable[[Any, Floats], N
     """The functions that get and set what an unwrapped `env` inherits from a known class, if anything."""
     known = (_KNOWN[kind.__name__] for kind in type(env).__mro__ if is_known(kind))
     return next(known, (lambda _: (), lambda *_: None))
+
+
+def grid_of(env: Any) -> dict[str, int] | None:
+    """The sides of the grid whose cells the observation numbers, if the task says that it has one."""
+    core, cells = env.unwrapped, getattr(env.observation_space, "n", 0)
+    taxi = (5, 5, 5, 4) if type(core).__name__ == "TaxiEnv" else None
+    for sides in (taxi, (getattr(core, "nrow", 0), getattr(core, "ncol", 0)), getattr(core, "shape", None)):
+        if (
+            isinstance(sides, tuple)
+            and len(sides) in (2, 4)
+            and cells
+            and np.array_equal(np.prod(sides), cells)
+        ):
+            return dict(zip(("row", "column", "passenger", "destination"), sides, strict=False))
+    return None
+
+
+def _parts_of_mujoco(env: Any) -> tuple[Floats, ...]:
+    """Its state, and then the positions that tasks read before a step, which lag behind that state."""
+    data = env.data
+    return (
+        data.qpos,
+        data.qvel,
+        data.act,
+        data.qacc_warmstart,
+        data.mocap_pos,
+        data.mocap_quat,
+        data.xpos,
+        data.xipos,
+    )
+
+
+def _set_mujoco(env: Any, state: Floats) -> None:
+    import mujoco
+
+    parts = _parts_of_mujoco(env)
+    env.data.time, rows = state[0], np.split(state[1:], np.cumsum([part.size for part in parts[:-1]]))
+    for again in (False, True):
+        for part, row in zip(parts, rows, strict=True):
+            part[...] = row.reshape(part.shape)
+        if not again:
+            mujoco.mj_forward(env.model, env.data)
 
 
 def _set_physics(env: Any, state: Floats) -> None:
@@ -55,6 +99,7 @@ _KNOWN = {
     "Continuous_MountainCarEnv": _PHYSICS,
     "FrozenLakeEnv": _CELL,
     "MountainCarEnv": _PHYSICS,
+    "MujocoEnv": (lambda env: (env.data.time, *_parts_of_mujoco(env)), _set_mujoco),
     "PendulumEnv": _PHYSICS,
     "TaxiEnv": (lambda env: (env.s, getattr(env, "fickle_step", False)), _set_taxi),
 }

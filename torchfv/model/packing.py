@@ -81,7 +81,7 @@ def _parts(value: Any) -> list[Any]:
         return list(value)
     if isinstance(value, dict):
         return [part for pair in value.items() for part in pair]
-    if callable(value) or hasattr(value, "__slots__"):
+    if callable(value) or hasattr(value, "__slots__") or hasattr(value, "__del__"):
         raise TypeError(f"it holds a {type(value).__name__}")
     object.__new__(type(value))  # This refuses a class that keeps state outside Python.
     return [vars(value)]

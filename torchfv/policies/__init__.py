@@ -1,7 +1,7 @@
 """Policies, as torch modules.
 
 On a network a policy maps states `[batch, counter]` to acceptance probabilities `[batch, controlled event]`.
-On a black box it maps them to the probabilities of the actions, `[batch, num_actions]`.
+On a black box it maps them to the probabilities of the actions `[batch, num_actions]`, or to continuous ones.
 """
 
 import importlib

@@ -15,7 +15,7 @@ from torchfv.policies.shape import Shape
 class AcceptAll(nn.Module):
     """Accepts every event that fits, and shares each decision evenly among the options that do something.
 
-    On a simulator it always takes action 0.
+    On a simulator it always takes action 0, or the continuous one that is nearest to 0.
 
     Args:
         system: the network or simulator.
@@ -27,6 +27,8 @@ class AcceptAll(nn.Module):
         self.shape = shape = Shape.of(system)
         if columns is None and isinstance(system, Network):
             columns = system.model.choices.default.tolist()
+        if columns is None and shape.bounds:
+            columns = np.clip(0, shape.bounds[0], shape.bounds[1]).tolist()
         first_only = [float(column == 0 or not shape.exclusive) for column in range(shape.outputs)]
         self.columns = first_only if columns is None else list(columns)
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchfv.policies.continuous import centres, unscaled
 from torchfv.policies.logits import logits
 from torchfv.policies.rule import AffineRule
 from torchfv.policies.shape import Shape
@@ -17,6 +18,8 @@ _LEAST_SHARE = 1e-300
 
 class Greedy(nn.Module):
     """Accepts where `module` would at least half of the time, and takes its likeliest action or option.
+
+    Of continuous actions it takes the centre.
 
     Where costs are rare, even one rejection in a million in a common state would outweigh them.
 
@@ -32,14 +35,18 @@ class Greedy(nn.Module):
 
     @torch.no_grad()
     def forward(self, states: torch.Tensor) -> torch.Tensor:
+        if self.shape.bounds:
+            centre = centres(self.module, self.shape, states.double()).clamp(-1, 1)
+            return unscaled(centre, self.shape).to(torch.result_type(states, 1.0))
+        ranked = bool(self.shape.options) or self.shape.masked
         scores = logits(self.module, self.shape, states.double())
         chosen = (scores >= 0).double()
         for group in self.shape.groups:
-            if self.shape.exclusive:
+            if not ranked:
                 chosen = torch.zeros_like(chosen).scatter_(1, scores.max(1, keepdim=True).indices, 1.0)
             else:
                 chosen[:, group] = _ranked(scores[:, group])
-        return chosen if self.shape.options else chosen.to(torch.result_type(states, 1.0))
+        return chosen if ranked else chosen.to(torch.result_type(states, 1.0))
 
     def affine_rule(self) -> AffineRule | None:
         offer = getattr(self.module, "affine_rule", None)

@@ -57,7 +57,10 @@ class Linear(nn.Module):
         self.offsets = _offsets(sides, self.shape.outputs) if features == WITH_INDICATORS else None
 
     def logits(self, states: torch.Tensor) -> torch.Tensor:
-        """The log odds of accepting each event, or the unnormalised log probabilities of the actions."""
+        """The log odds of accepting each event, or the unnormalised log probabilities of the actions.
+
+        For continuous actions they are those, with the bounds at -1 and 1.
+        """
         states = cast_for(self, states)
         if states.ndim != 2 or states.shape[1] != self.shape.inputs:
             raise InputError(f"policy: takes states [batch, {self.shape.inputs}], got {list(states.shape)}")
@@ -69,6 +72,9 @@ class Linear(nn.Module):
 
     def forward(self, states: torch.Tensor) -> torch.Tensor:
         logits = self.logits(states)
+        if self.shape.bounds:
+            lower, upper = logits.new_tensor(self.shape.bounds)
+            return lower.lerp(upper, (logits.clamp(-1, 1) + 1) / 2).to(torch.result_type(states, 1.0))
         choices = [logits[:, group].softmax(1) for group in self.shape.groups]
         chances = torch.cat([logits[:, : self.shape.controlled].sigmoid(), *choices], 1)
         return chances.to(torch.result_type(states, 1.0))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchfv.arrays import Floats
-from torchfv.model.simulator import Simulator, checked_step, initial_states, observe, untimed
+from torchfv.model.simulator import Simulator, checked_step, initial_states, observe, random_actions, untimed
 from torchfv.particles.partition import are_whole, enclosing, finest_cells
 from torchfv.particles.population import Population
 
@@ -42,7 +42,7 @@ def search(simulator: Simulator, steps: int = 12 * _STRIDE) -> Sightings:
     box = enclosing(observe(simulator, states).numpy())
     before, accrued, settled = box, None, False
     for step in range(1, steps + 1):
-        actions = torch.randint(simulator.num_actions, (_WALKERS,), generator=generator)
+        actions = random_actions(simulator, _WALKERS, generator)
         moved, *amounts = checked_step(simulator, untimed(simulator, states), actions, generator)
         states = torch.cat([states, moved])
         seen = observe(simulator, states).numpy()

@@ -1,14 +1,22 @@
 """What a system asks of its policy. Nothing here imports torch, so bad settings are refused quickly."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any
 
-from torchfv.errors import InputError, check_integer, check_number
+from torchfv.errors import InputError, check_number
 from torchfv.model.gymnasium_task import as_system
 from torchfv.model.network import Network
-from torchfv.model.simulator import initial_states, observe
+from torchfv.model.simulator import (
+    action_bounds,
+    action_count,
+    initial_states,
+    is_masked,
+    is_simulator,
+    observe,
+)
 
 MAX_THETA = 1e9
 """Up to here a float still holds the fraction of theta, which is a probability, to seven digits."""
@@ -24,6 +32,10 @@ class Shape:
     """The counter that each controlled event raises; None for a black box."""
     options: list[int] = field(default_factory=list)
     """How many options each of a network's decisions has."""
+    bounds: list[list[float]] | None = None
+    """The least and the greatest action, if the outputs are continuous actions."""
+    masked: bool = False
+    """Whether some states may rule out some of a simulator's actions."""
 
     @classmethod
     def of(cls, system: Any) -> "Shape":
@@ -33,10 +45,11 @@ class Shape:
             choices = system.model.choices
             options = [columns.stop - columns.start for columns in choices.decisions.values()]
             return cls(len(system.model.counters), len(choices), choices.own_counters.tolist(), options)
-        if not all(hasattr(system, name) for name in ("num_actions", "initial_state", "step")):
+        if not is_simulator(system):
             raise InputError(f"system: a policy needs a Network or a Simulator, got {type(system).__name__}")
         inputs = observe(system, initial_states(system, 1)).shape[1]
-        return cls(inputs, check_integer("num_actions", system.num_actions, 1), None)
+        bounds = None if (ends := action_bounds(system)) is None else ends.tolist()
+        return cls(inputs, action_count(system), None, bounds=bounds, masked=is_masked(system))
 
     @property
     def exclusive(self) -> bool:
@@ -56,7 +69,9 @@ class Shape:
 
     def with_choice(self) -> "Shape":
         """Return this shape, unless it leaves nothing to decide."""
-        if self.exclusive and self.outputs < 2:
+        if self.bounds and not all(math.isfinite(end) for ends in self.bounds for end in ends):
+            raise InputError("action_bounds: must be finite for a policy to be built or learned")
+        if self.exclusive and self.outputs < 2 and not self.bounds:
             raise InputError("policy: has nothing to decide, since the simulator has only one action")
         if not self.outputs:
             raise InputError(

@@ -33,3 +33,18 @@ def test_a_resumed_run_repeats_no_step_and_replaces_one_that_was_cut(tmp_path):
             (file,) = tmp_path.iterdir()
             file.write_bytes(file.read_bytes()[:-5])
     assert scalars(tmp_path) == {"run/theta": [(step, step) for step in range(1, 6)]}
+
+
+def test_the_first_groups_are_the_curve_and_the_policy_against_simulated_steps(cli, workdir):
+    quick = "learner.updates=4 learner.batch=64 estimator.particles=64 rel_error=0.3 hydra.run.dir=run"
+    assert cli("env.id=FrozenLake-v1", "env.is_slippery=false", *quick.split()).code == 0
+    events, curves = EventAccumulator("run").Reload(), scalars("run")
+    curve, picture, *_ = sorted([*curves, *events.Tags()["images"]])
+    assert (curve, picture) == ("0_learning/reward", "1_policy/likeliest action")
+    assert [value for _, value in curves[curve]] == [value for _, value in curves["train/reward"]]
+    steps = [step for step, _ in curves[curve]]
+    assert steps[0] > 100 and [one.step for one in events.Images(picture)][:3] == [
+        steps[0],
+        steps[1],
+        steps[3],
+    ]

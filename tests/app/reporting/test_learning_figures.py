@@ -11,7 +11,9 @@ from torchfv.policies import Linear
 
 def test_the_curve_of_a_reward_task_shows_reward_against_steps():
     history = [Update(Interval(), events=10), Update(Interval(-2, -3, -1), events=5)]
-    (axis,) = draw_learning_curve(Labyrinth(), SimpleNamespace(history=history, cost_rate=Interval(-4))).axes
+    (axis,) = draw_learning_curve(
+        Labyrinth(), SimpleNamespace(history=history, cost_rate=Interval(-4), constraints={})
+    ).axes
     assert axis.get_ylabel() == "reward rate" and axis.lines[0].get_xydata()[1].tolist() == [15, 2]
 
 

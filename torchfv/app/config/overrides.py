@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 GROUPS = ("task", "env", "policy", "estimator", "critic", "learner", "experiment")
-INPUT_PATHS = ("env.file", "policy.folder", "resume")
+INPUT_PATHS = ("env.file", "policy.folder", "policy.file", "resume")
 OUTPUT_PATHS = ("hydra.run.dir", "hydra.sweep.dir")
 
 _EXPRESSIONS = ("env.parameters.", "env.targets.")
@@ -55,7 +55,7 @@ def unresolved(node: Any) -> Any:
 def _override(prefix: str, key: str, value: str, *, sweeping: bool) -> str:
     if key in GROUPS:
         prefix, value = "", quoted(value) if _NOT_TEXT.fullmatch(value) else value
-    elif key.partition(".")[0] in GROUPS:
+    elif key.partition(".")[0] in GROUPS or key.startswith("constraints."):
         prefix = "++"
     if key in INPUT_PATHS and sweeping and not os.path.exists(value):
         if not _SWEEP_FUNCTION.fullmatch(value) and not value.startswith(("'", '"')):

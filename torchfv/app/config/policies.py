@@ -19,6 +19,7 @@ _OPTIONS = {
     "linear": ("features", "box"),
     "mlp": ("features", "box", "hidden"),
     "stored": ("folder",),
+    "stable_baselines": ("file", "algorithm"),
 }
 _CLASSES = {"accept_all": "AcceptAll", "threshold": "Threshold", "linear": "Linear", "mlp": "MLP"}
 
@@ -49,6 +50,10 @@ def plan_policy(settings: Settings, system: Any) -> PolicyPlan:
 
         refuse_if_reordered(arguments["folder"], system)
         return _built(load_policy(arguments["folder"]))
+    if name == "stable_baselines":
+        from torchfv.policies.baselines3 import load_model
+
+        return _built(load_model(arguments.get("file"), arguments.get("algorithm")))
     # Another kind of policy than the default one still suits the same box of states.
     suiting = _OPTIONS[name] if defaults["name"] == name else {"box"} & set(_OPTIONS[name])
     arguments = {key: defaults[key] for key in suiting if key in defaults} | arguments

@@ -52,6 +52,7 @@ class Settings:
     experiment: dict[str, Any] | None = None
     horizon: float | None = None
     sensitivities: bool | str | list[str] = False
+    constraints: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("task", self.task, _GROUPS_USED)
@@ -64,6 +65,8 @@ class Settings:
             check_number("horizon", self.horizon, 0, strict=True)
             if self.task != "reach" or self.experiment:
                 raise InputError("horizon: goes with task=reach")
+        if self.constraints and (self.task != "train" or self.experiment):
+            raise InputError("constraints: go with task=train")
         if self.sensitivities and (self.task != "estimate" or self.experiment):
             raise InputError("sensitivities: go with task=estimate")
         if self.sensitivities and self.estimator.get("name") == "fv":
@@ -138,16 +141,15 @@ def _from_values(values: dict[str, Any]) -> Settings:
         if key not in known:
             raise InputError(unknown_key(key, known))
     for field in dataclasses.fields(Settings):
-        if field.name not in values and field.default is dataclasses.MISSING:
+        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
             raise InputError(
                 f"{field.name}: missing; a config of your own starts with `defaults: [config, _self_]`"
             )
     settings = Settings(**values)
     # A run may be resumed from another working directory.
-    if "_target_" not in settings.env and isinstance(settings.env.get("file"), str):
-        settings.env["file"] = os.path.abspath(settings.env["file"])
-    if "_target_" not in settings.policy and isinstance(settings.policy.get("folder"), str):
-        settings.policy["folder"] = os.path.abspath(settings.policy["folder"])
+    for group, key in ((settings.env, "file"), (settings.policy, "folder"), (settings.policy, "file")):
+        if "_target_" not in group and isinstance(group.get(key), str):
+            group[key] = os.path.abspath(group[key])
     return settings
 
 

@@ -21,7 +21,7 @@ from tensorboard.util.tensor_util import make_tensor_proto
 from torchfv.app.files import EVENTS
 
 _LAYOUT = "custom_scalars__config__"
-_LOGARITHMIC = re.compile(r"cost\w*|gradient_norm|\w*error|blocking|targets|flows|reached|time_to")
+_LOGARITHMIC = re.compile(r"cost\w*|gradient_norm|\w*error|blocking|targets|price|flows|reached|time_to")
 """The kinds of scalar that span many orders of magnitude. What follows a slash in a name is the user's."""
 _BANDS = {"log10_cost": "log10 of the cost rate", "reward": "the reward"}
 """The scalars that are drawn inside their intervals."""
@@ -62,11 +62,14 @@ class Board:
         """The first step at which no tag that starts with `prefix` has a value yet."""
         return 1 + max((step for tag, step in self._last_step.items() if tag.startswith(prefix)), default=-1)
 
-    def image(self, name: str, png: bytes) -> None:
+    def image(self, name: str, png: bytes, step: int | None = None) -> None:
+        """Log `png` at `step`, or else after the last picture of that name."""
         width, height = int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
         value = Summary.Value(tag=name, image=image)
-        self._write(Event(step=self.next_step(name), summary=Summary(value=[value])))
+        step = self.next_step(name) if step is None else step
+        if step > self._last_step.get(name, -1):
+            self._write(Event(step=step, summary=Summary(value=[value])))
 
     def text(self, name: str, text: str) -> None:
         """Log `text` as it stands, in a fixed-width font."""

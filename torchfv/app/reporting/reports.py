@@ -36,7 +36,7 @@ class Report:
     fields: dict[str, Any]
     figures: dict[str, Callable[[], Figure]] = field(default_factory=dict)
     policy: nn.Module | None = None
-    policy_table: str | None = None
+    tables: dict[str, str | None] = field(default_factory=dict)
 
 
 def report_estimate(system: Any, policy: nn.Module, estimate: Estimate) -> Report:
@@ -75,7 +75,8 @@ def report_estimate(system: Any, policy: nn.Module, estimate: Estimate) -> Repor
 
 def report_reach(system: Any, policy: nn.Module, reach: Reach) -> Report:
     """Report `reach`, beside the exact values if they are cheap."""
-    from torchfv.app.reporting.figures.reach import draw_reach
+    from torchfv.app.reporting.figures.reach import draw_paths, draw_reach
+    from torchfv.app.reporting.state_tables import paths_table
     from torchfv.estimators.exact import cheap_reach
 
     group = "time_to" if reach.horizon is None else "reached"
@@ -89,14 +90,20 @@ def report_reach(system: Any, policy: nn.Module, reach: Reach) -> Report:
     if reach.events and isinstance(system, Network) and (exact := cheap_reach(system, policy, reach.horizon)):
         fields["exact"] = {group: _values(getattr(exact, group))}
         compare_with_exact(fields)
-    return Report(fields, {"reach": lambda: draw_reach(reach.curves)} if reach.curves else {})
+    if is_episodic(system):
+        fields["episodic"] = True
+    report = Report(fields, {"reach": lambda: draw_reach(reach.curves)} if reach.curves else {})
+    if reach.paths:
+        report.figures["paths"] = lambda: draw_paths(system, reach.paths)
+        report.tables["paths"] = paths_table(system, reach.paths)
+    return report
 
 
 def report_training(system: Any, training: Training) -> Report:
     """Report `training`, beside the optimum if that is cheap."""
-    from torchfv.app.reporting.figures.decisions import draw_decisions
+    from torchfv.app.reporting.figures.decisions import choices, draw_decisions, states_to_draw
     from torchfv.app.reporting.figures.learning import draw_learning_curve, draw_particles
-    from torchfv.app.reporting.policy_table import policy_table
+    from torchfv.app.reporting.state_tables import policy_table
 
     policy, buffer = training.policy, _observed(system, training.estimate.buffer)
     report = report_estimate(system, policy, training.estimate)
@@ -106,16 +113,21 @@ def report_training(system: Any, training: Training) -> Report:
     report.fields |= {"converged": converged, "warnings": training.warnings + doubts}
     if training.thresholds is not None:
         report.fields["thresholds"] = training.thresholds
-    if exact := report.fields.get("exact"):
+    if training.constraints:
+        report.fields["constraints"] = training.constraints
+    elif exact := report.fields.get("exact"):
         from torchfv.exact.network import optimum
 
         with suppress(InputError):  # The system is too large.
             best = exact["optimal_cost_rate"] = optimum(system, cheap=True).cost_rate
             if best > 0:
                 exact["gap"] = max(exact["cost_rate"] / best - 1, 0.0)
-    report.policy, report.policy_table = policy, policy_table(system, policy, buffer)
+    report.policy, report.tables["policy"] = policy, policy_table(system, policy, buffer)
     if len(buffer):
-        report.figures["decisions"] = lambda: draw_decisions(system, policy, buffer)
+        # A greedy policy keeps to a few states, and the particles of learning show all the others.
+        explored = [training.particles["states"].numpy()] if training.particles else []
+        states = states_to_draw(system, np.vstack([buffer.states.numpy(), *explored]))
+        report.figures["decisions"] = lambda: draw_decisions(system, states, choices(system, policy, states))
     if training.history:
         report.figures["learning_curve"] = lambda: draw_learning_curve(system, training)
     if training.particles:

@@ -17,7 +17,9 @@ _TARGET_GROUPS = ("targets", "reached", "time_to")
 def summarise(result: Result) -> str:
     """Return the few lines that a person wants from `result`."""
     rows = [*_cost_rows(result)] if objective_of(result) else []
-    rows += [("horizon", f"{result['horizon']:g}")] if result.get("horizon") else []
+    steps = " steps of an episode" if result.get("episodic") else ""
+    rows += [("horizon", f"{result['horizon']:g}{steps}")] if result.get("horizon") else []
+    rows += _constraint_rows(result)
     rows += _named_rows(result)
     rows += _value_rows(result) if "values" in result else []
     state = (
@@ -49,6 +51,12 @@ def _cost_rows(result: Result) -> Iterator[_Row]:
         yield "cost per arrival", _beside(result["cost_per_arrival"], exact.get("cost_per_arrival"))
     if result.get("arrivals"):
         yield "  counting", _listed(result["arrivals"])
+
+
+def _constraint_rows(result: Result) -> Iterator[_Row]:
+    for name, one in result.get("constraints", {}).items():
+        verdict = f"{'met' if one['met'] else 'NOT met'}, at a price of {one['price']:.3g}"
+        yield f"{name} <= {one['bound']:g}", f"{show_interval(one['interval']):<42}  {verdict}"
 
 
 def _named_rows(result: Result) -> Iterator[_Row]:

@@ -53,7 +53,12 @@ def lead(settings: Settings, plan: Task, signals: Signals, folder: RunFolder, *,
         with closing(Board(folder.path)) as board, _announcer(settings, plan):
             board.hyperparameters(settings.flat())
             monitor = Monitor(
-                board, Progress(bar=not in_sweep), checkpoints, signals, bool(settings.experiment)
+                board,
+                Progress(bar=not in_sweep),
+                checkpoints,
+                signals,
+                bool(settings.experiment),
+                plan.system,
             )
             monitor.runtime = runtime = _runtime(settings, monitor, team, start.snapshot)
             try:
@@ -122,8 +127,9 @@ def _publish(report: Report, system: Any, folder: RunFolder, board: Board, *, qu
 def _save(report: Report, system: Any, result: Result, folder: RunFolder) -> None:
     if report.policy is not None:
         save_policy(folder.path, report.policy, system)
-    if report.policy_table:
-        folder.write("policy.csv", report.policy_table)
+    for name, table in report.tables.items():
+        if table:
+            folder.write(f"{name}.csv", table)
     folder.write(RESULT, dump_result(result))
 
 

@@ -87,14 +87,21 @@ def _train(settings: Settings, system: Any) -> Task:
     if (model := model_of(system)) and not len(model.choices):
         raise InputError("task: train needs a decision or an event with controlled: true; use task=estimate")
     _refuse_if_stuck(settings, system)
-    planned = plan_policy(settings, system)
+    suited = system
+    if settings.constraints != {}:
+        from torchfv.api.bounded import suited_to
+
+        suited = suited_to(system, settings.constraints)
+    planned = plan_policy(settings, suited)
     choices = [method_choice(group, getattr(settings, group)) for group in ("estimator", "critic", "learner")]
-    methods = training_methods(system, planned.is_threshold, *choices)
+    methods = training_methods(suited, planned.is_threshold, *choices)
     policy = planned.build()
     from torchfv.api.train import run_train
 
     def work(runtime: Runtime) -> Reporter:
-        training = run_train(system, policy, *methods, settings.rel_error, runtime)
+        training = run_train(
+            system, policy, *methods, settings.rel_error, runtime, constraints=settings.constraints
+        )
         return lambda: report_training(system, training)
 
     return Task(system, work)

@@ -24,6 +24,8 @@ from torchfv.model.simulator import is_episodic, observe, time_limit
 from torchfv.particles.buffer import ParticleBuffer
 from torchfv.particles.partition import are_whole
 from torchfv.policies.call import probabilities
+from torchfv.policies.continuous import likeness
+from torchfv.policies.shape import Shape
 from torchfv.resampling import resample
 from torchfv.runtime import Runtime, State
 
@@ -59,6 +61,8 @@ class Replay:
     def differences(self, buffer: ParticleBuffer, decisions: Decisions) -> Differences:
         if self.engine.model:
             return self._on_network(self.engine.model, buffer, decisions)
+        if decisions.choices.ndim > 1:
+            return self._on_candidates(decisions)
         return self._on_simulator(buffer, decisions)
 
     def _on_network(self, model: Model, buffer: ParticleBuffer, decisions: Decisions) -> Differences:
@@ -100,6 +104,20 @@ class Replay:
 
         return _read_off(fit, outcomes, (repeats.cumsum() - 1)[places], decisions)
 
+    def _on_candidates(self, decisions: Decisions) -> Differences:
+        """Try the continuous actions that are asked about. Those nearest to a later policy's stand for it."""
+        seed, candidates = self.runtime.seeds(1)[0], decisions.choices
+        fresh = Outcomes.of_simulator(self.engine, seed, decisions.states, candidates)
+        kept = torch.cat([candidates, self.memory.get("actions", candidates[:0])])
+        self.memory["actions"] = kept[: max(self.capacity, len(fresh))]
+        outcomes = self._remember(fresh, self.capacity)
+        fit = self._fit(outcomes, torch.ones(len(outcomes), dtype=torch.float64))
+        with torch.no_grad():
+            found, values = fit.action_values(fresh), fit.value(fresh.states)
+        gaps = found - found.gather(1, decisions.against[:, None])
+        loss = value_loss(fresh.mean(found) - values, decisions.samples).item()
+        return Differences(gaps.masked_fill(gaps.abs() <= ROUNDING * found.abs(), 0), None, 0.0, values, loss)
+
     def _draw(self, weights: Tensor, buffer: ParticleBuffer, count: int) -> Tensor:
         """States of the buffer: half of them by their `weights`, and half evenly from the levels."""
         if not len(buffer):
@@ -112,7 +130,12 @@ class Replay:
         earlier, size = self.memory.get("outcomes", vars(fresh[:0])), max(room, len(fresh))
         kept = {name: torch.cat([tensor, earlier[name]])[:size] for name, tensor in vars(fresh).items()}
         with torch.no_grad():
-            kept["chances"] = probabilities(self.engine.policy, kept["states"])
+            policy, states, actions = self.engine.policy, kept["states"], self.memory.get("actions")
+            kept["chances"] = (
+                probabilities(policy, states)
+                if actions is None
+                else likeness(policy, Shape.of(self.engine.system), states, actions)
+            )
         self.memory["outcomes"] = kept
         return Outcomes(**kept)
 

@@ -17,11 +17,12 @@ from torchfv.engine.code.translate import translate
 from torchfv.engine.columns import COST, Columns
 from torchfv.engine.interface import refuse_actions
 from torchfv.engine.torch.noise import Noise
-from torchfv.errors import check_integer
 from torchfv.model.model import Model
 from torchfv.model.simulator import Simulator, checked_step, initial_states, observe
 from torchfv.policies.accept_all import AcceptAll
-from torchfv.policies.call import check_sums, probabilities
+from torchfv.policies.call import check_sums, probabilities, within_mask
+from torchfv.policies.continuous import sampled
+from torchfv.policies.shape import Shape
 
 _PART = 4096
 """States in one call of a policy: enough to hide its cost, and few enough for its layers to stay in cache."""
@@ -185,8 +186,9 @@ class BlackBoxDynamics:
 
     def __init__(self, simulator: Simulator, policy: nn.Module, device: torch.device) -> None:
         self.simulator, self.device = simulator, device
-        self._actions = check_integer("simulator.num_actions", simulator.num_actions, 1)
-        self._policy = None if self._actions == 1 or type(policy) is AcceptAll else policy
+        self._shape = shape = Shape.of(simulator)
+        settled = not (shape.bounds or shape.masked) and (shape.outputs == 1 or type(policy) is AcceptAll)
+        self._policy = None if settled else policy
         self.initial = initial_states(simulator, 1)[0].numpy()
         self.height = STATE + len(self.initial)
 
@@ -223,6 +225,9 @@ class BlackBoxDynamics:
         if self._policy is None:
             return torch.zeros_like(pick, dtype=torch.long)
         seen = observe(self.simulator, states.contiguous())
-        bounds = _forward(self._policy, seen, pick.new_empty(self._actions, len(pick))).cumsum(0)
-        check_sums(bounds[-1])
+        if self._shape.bounds:
+            return sampled(self._policy, self._shape, seen.clone(), int(pick[0] * 2**53))
+        chances = _forward(self._policy, seen, pick.new_empty(self._shape.outputs, len(pick)))
+        check_sums(chances.sum(0))
+        bounds = within_mask(self.simulator, states, chances.T).T.cumsum(0)
         return (bounds[:-1] <= pick * bounds[-1]).sum(0)

@@ -56,7 +56,7 @@ def run_segment(
         if alarm[0] or not len(rows):
             break
         previous[rows] = states[rows]
-        one, events = step(states[rows], rows, elapsed[rows]), events + len(rows)
+        one, events = step(states[rows], rows, elapsed[rows]), events + len(rows) * step.calls
         ratio, charge = ratios[rows] * one.before, prices @ one.tallies.abs()
         hold, states[rows], ratios[rows] = one.tallies[0], one.states, ratio * one.after
         sums.index_add_(1, rows, one.tallies * ratio)
@@ -83,6 +83,8 @@ def run_segment(
 
 class _NetworkSteps:
     """Steps of a network."""
+
+    calls = 1
 
     def __init__(self, mover: NetworkMover, segment: Segment, noise: Noise, prices: Tensor) -> None:
         self._mover, self._segment, self._noise, self._prices = mover, segment, noise, prices
@@ -139,6 +141,9 @@ class _SimulatorSteps:
 
     def __init__(self, box: BlackBoxDynamics, segment: Segment, noise: Noise) -> None:
         self._box, self._segment, self._noise = box, segment, noise
+        size = noise_size(box.simulator)
+        self.calls = size + 2 if size and segment.potentials else 1
+        """Of the simulator for each step, with those that measure the slopes."""
 
     def __call__(self, states: Tensor, rows: Tensor, elapsed: Tensor) -> _Tilted:
         simulator, potentials, ones = (
@@ -151,7 +156,9 @@ class _SimulatorSteps:
         ratios = ones
         if potentials is not None and (size := noise_size(simulator)):
             probes = _PROBE * torch.eye(size + 1, size).to(states).repeat_interleave(len(states), 0)
-            ahead = checked_step(simulator, states.repeat(size + 1, 1), actions.repeat(size + 1), probes)[0]
+            ahead = checked_step(
+                simulator, states.repeat(size + 1, 1), torch.cat([actions] * (size + 1)), probes
+            )[0]
             logs, caps = potentials(ahead, rows.repeat(size + 1))
             logs = logs.view(len(logs), size + 1, -1)
             source, ratios = tilted_noise(

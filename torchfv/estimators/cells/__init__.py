@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from torchfv.errors import InputError, check_integer
+from torchfv.errors import InputError, check_integer, check_number
 from torchfv.estimators.ladder import Ladder
 from torchfv.model.simulator import is_episodic
 
@@ -31,14 +31,17 @@ class Cells:
         particles: how many there are. The grid has at most half as many cells in use. By default there
             are 2,048, and on whole-numbered states up to 16,384 if it takes that to give each a cell.
         steps: the steps that they take in each update of learning.
+        rarest: a particle with less weight than this is given up.
     """
 
     takes_episodes: ClassVar = True
 
     particles: int | None = None
     steps: int = 8
+    rarest: float = 0.0
 
     def __post_init__(self) -> None:
+        check_number("estimator.rarest", self.rarest, 0, 1e-6)
         for key, least in (("particles", 4), ("steps", 1)):
             if (value := getattr(self, key)) is not None or key == "steps":
                 object.__setattr__(self, key, check_integer(f"estimator.{key}", value, least, 2**20))
@@ -60,4 +63,4 @@ class Cells:
 
         if engine.model:
             raise InputError("estimator: cells serves simulators; use estimator=ladder for a network")
-        return advance(engine, runtime, memory, self.particles, self.steps)
+        return advance(engine, runtime, memory, self.particles, self.steps, self.rarest)

@@ -10,7 +10,7 @@ from torchfv.arrays import Floats, unique_rows
 from torchfv.engine.interface import Engine
 from torchfv.estimators.figures import half_widths
 from torchfv.estimators.rounds import Method, Round, run_rounds
-from torchfv.model.simulator import time_limit
+from torchfv.model.simulator import is_copyable, time_limit
 from torchfv.particles.buffer import ParticleBuffer
 from torchfv.results import Estimate, Interval
 from torchfv.runtime import Runtime, State
@@ -19,6 +19,8 @@ _LONGEST = 10_000
 """Without a time limit, an episode that has not ended after so many steps is given up."""
 _FIRST_EPISODES, _MOST_AT_ONCE, _MOST_EPISODES = 256, 2**14, 2**21
 """Enough for a first interval; a bound on the memory; and the most before a cost counts as rare."""
+_IN_TURN = 64
+"""Episodes that run one after another are slow, and a round is lost when the time runs out."""
 _SHOWN_EPISODES = 32
 """They serve only the pictures of where the policy goes."""
 _UNSEEN = 3
@@ -46,6 +48,11 @@ def chain_cost(engine: Engine, chains: int, steps: int, runtime: Runtime) -> Int
 
 def run_episodes(engine: Engine, count: int, runtime: Runtime, seen: list[Floats] | None = None) -> Floats:
     """The costs of `count` independent episodes, NaN for one that did not end; `seen` collects the states."""
+    if count > 1 and not is_copyable(engine.system):
+        each = (
+            math.nan if runtime.exhausted else run_episodes(engine, 1, runtime, seen)[0] for _ in range(count)
+        )
+        return np.fromiter(each, float)
     limit, states = time_limit(engine.system), torch.tensor(engine.initial).repeat(count, 1)
     # The initial state is only one of the starts. The end of an episode draws a fresh one.
     if limit:
@@ -91,9 +98,8 @@ class _Episodes(Method):
         self.costs = state["costs"]
 
     def advance(self) -> Round:
-        fresh = run_episodes(
-            self.engine, min(max(len(self.costs), _FIRST_EPISODES), _MOST_AT_ONCE), self.runtime
-        )
+        most = _MOST_AT_ONCE if is_copyable(self.engine.system) else _IN_TURN
+        fresh = run_episodes(self.engine, min(max(len(self.costs), _FIRST_EPISODES), most), self.runtime)
         if np.isnan(fresh).any():  # The episodes that did end are the short ones, so none may count.
             self.runtime.check()
             self.costs, self.warning = fresh, f"Episodes ran for over {_LONGEST:,} steps; set a time limit."
@@ -130,7 +136,7 @@ def _visits(engine: Engine, runtime: Runtime) -> ParticleBuffer:
     """The states of a few more episodes, each weighted by the steps that were taken from it."""
     seen: list[Floats] = []
     run_episodes(engine, _SHOWN_EPISODES, runtime, seen)
-    states, places = unique_rows(np.concatenate(seen))
+    states, places = unique_rows(np.concatenate([engine.initial[None][:0], *seen]))
     counts = torch.bincount(torch.from_numpy(places)).double()
     return ParticleBuffer(torch.from_numpy(states), counts / counts.sum(), counts / _SHOWN_EPISODES)
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchfv.arrays import Floats, unique_rows
 from torchfv.engine.interface import Engine, Step
 from torchfv.estimators.report import rough
-from torchfv.model.simulator import observe, time_limit, untimed
+from torchfv.model.simulator import action_bounds, observe, time_limit, untimed
 from torchfv.particles.partition import are_whole, enclosing, finest_cells
 from torchfv.particles.population import Population
 from torchfv.particles.sample import Sample
-from torchfv.policies.call import action_chances
+from torchfv.policies.call import action_chances, within_mask
 from torchfv.resampling import resample
 from torchfv.results import Estimate
 from torchfv.runtime import Runtime, State
@@ -27,10 +27,13 @@ _PARTICLES, _MOST_PARTICLES = 2**11, 2**14
 """The first gives two coordinates a grid of 32 by 32, and the second gives 8,192 states a cell each."""
 
 
-def advance(engine: Engine, runtime: Runtime, memory: State, particles: int | None, steps: int) -> Estimate:
+def advance(
+    engine: Engine, runtime: Runtime, memory: State, particles: int | None, steps: int, rarest: float
+) -> Estimate:
     """Move the `particles` in `memory` by `steps` steps, and return the states that they left."""
     simulator, visits, totals = engine.system, [], torch.zeros(engine.columns.size, dtype=torch.float64)
-    if not memory:
+    # A task may carry more in a particle than it did when the memory was saved.
+    if not memory or memory["states"].shape[1] != len(engine.initial):
         memory.update(vars(Population.at(torch.tensor(engine.initial).repeat(particles or _PARTICLES, 1))))
     now = Population(memory["states"], memory["weights"])
     for _ in range(steps):
@@ -41,8 +44,10 @@ def advance(engine: Engine, runtime: Runtime, memory: State, particles: int | No
         totals += moved.weights @ step.totals
         weights = torch.cat([_STAY * now.weights, (1 - _STAY) * moved.weights]).clamp(min=1e-300)
         pool = Population(torch.cat([now.states, moved.states]), weights / weights.sum())
+        if rarest:
+            pool = pool.take((pool.weights >= rarest).nonzero()[:, 0])
         points = observe(simulator, pool.states).numpy()
-        memory["box"] = enclosing(points, memory.get("box"))
+        memory["box"] = enclosing(points, None if rarest else memory.get("box"))
         size = particles or _enough(points, len(now.weights))
         cells = finest_cells(points, memory["box"], size // 2)
         now = pool.regroup(cells, _targets(pool.masses(cells), size, runtime.rng), runtime.rng)
@@ -60,18 +65,26 @@ def _move(engine: Engine, runtime: Runtime, now: Population) -> tuple[Population
     otherwise be the ones with no time left to get further.
     """
     simulator: Any = engine.system
-    states, chances = now.states, action_chances(simulator, engine.policy, now.states)
-    proposals = (1 - _RANDOM) * chances + _RANDOM / chances.shape[1]
-    bounds = proposals.cumsum(1)
-    actions = (bounds[:, :-1] <= torch.from_numpy(runtime.rng.random((len(bounds), 1))) * bounds[:, -1:]).sum(
-        1
-    )
+    states, (actions, ratios) = now.states, _explore(engine, now.states, runtime.rng)
     if limit := time_limit(simulator):
         states = states.clone()
         states[torch.from_numpy(runtime.rng.random(len(states)) < 1 / limit), -1] = limit - 1
     step = engine.step(states, runtime.seeds(1)[0], actions)
-    ratios = (chances / proposals).gather(1, actions[:, None])[:, 0]
     return Population(untimed(simulator, step.states), now.weights * ratios), step
+
+
+def _explore(
+    engine: Engine, states: Tensor, rng: np.random.Generator
+) -> tuple[Tensor | None, Tensor | float]:
+    """Actions, and their likelihood ratios. Continuous ones are left to the policy and its own noise."""
+    if action_bounds(engine.system) is not None:
+        return None, 1.0
+    chances = action_chances(engine.system, engine.policy, states)
+    even = within_mask(engine.system, states, torch.full_like(chances, 1 / chances.shape[1]))
+    proposals = (1 - _RANDOM) * chances + _RANDOM * even
+    bounds = proposals.cumsum(1)
+    actions = (bounds[:, :-1] <= torch.from_numpy(rng.random((len(bounds), 1))) * bounds[:, -1:]).sum(1)
+    return actions, (chances / proposals).gather(1, actions[:, None])[:, 0]
 
 
 def _enough(points: Floats, size: int) -> int:

@@ -15,7 +15,7 @@ from torch import nn
 from torchfv.estimators import Estimator
 from torchfv.estimators.reach.passage import passages
 from torchfv.estimators.reach.search import Search
-from torchfv.results import Interval, Reach
+from torchfv.results import Interval, Reach, Trajectories
 from torchfv.runtime import Runtime
 
 _SAVED = "targets"
@@ -54,6 +54,7 @@ def simulate_reach(
         time_to=intervals if horizon is None else {},
         curves={name: answers[name]["curve"] for name in targets if answers[name]["curve"] is not None},
         terms={name: answers[name]["terms"] for name in targets if answers[name].get("terms")},
+        paths={name: Trajectories(**found) for name in targets if (found := answers[name].get("paths"))},
         converged=not any(answer["doubts"] for answer in answers.values()),
         warnings=[text for name in targets for text in answers[name]["doubts"] + answers[name]["remarks"]],
     )

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchfv.arrays import Bools
 from torchfv.engine.interface import Step
 from torchfv.errors import InputError
+from torchfv.estimators.reach.episode import Episode
 from torchfv.estimators.shares import condition_shares
 from torchfv.estimators.structure import RESTART
 from torchfv.model.expressions import expression as ex
@@ -21,7 +22,7 @@ from torchfv.model.expressions.trees import Evaluator
 from torchfv.model.network import Network
 from torchfv.model.parts import Event, Target, Transition
 from torchfv.model.search import closed_classes, explore
-from torchfv.model.simulator import checked_step, initial_states, noise_size
+from torchfv.model.simulator import checked_step, initial_states, is_episodic, noise_size
 from torchfv.particles.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
 
@@ -39,15 +40,21 @@ def passages(system: Any, policy: nn.Module) -> dict[str, Passage]:
                 "targets: reach needs one; add it to the file, or give env.targets.NAME=CONDITION"
             )
         return {target.name: NetworkPassage(system, policy, target) for target in system.model.targets}
-    if not callable(getattr(system, "targets", None)):
-        return {"cost": SimulatorPassage(system, "cost", None)}
-    found = system.targets(initial_states(system, 1))
+    return {name: SimulatorPassage(system, name, holds) for name, holds in simulator_targets(system).items()}
+
+
+def simulator_targets(simulator: Any) -> dict[str, Callable[[Tensor], Tensor] | None]:
+    """Which states are in each target. Without any, there is one that is met by a step and not by a state."""
+    if not callable(getattr(simulator, "targets", None)):
+        return {"terminated" if hasattr(simulator, "last_step") else "cost": None}
+    found = simulator.targets(initial_states(simulator, 1))
     if not (isinstance(found, dict) and found and all(np.shape(held) == (1,) for held in found.values())):
         raise InputError("simulator.targets: must return a dict from names to tensors of shape [batch]")
-    return {
-        str(name): SimulatorPassage(system, str(name), lambda x, k=name: system.targets(x)[k])
-        for name in found
-    }
+    return {str(name): partial(_holds, simulator, name) for name in found}
+
+
+def _holds(simulator: Any, name: object, states: Tensor) -> Tensor:
+    return torch.as_tensor(simulator.targets(states)[name], device=states.device)
 
 
 class NetworkPassage:
@@ -55,7 +62,10 @@ class NetworkPassage:
 
     Attributes:
         met_at_start: whether the initial state is in the target.
+        settles: whether it may come to a steady state, from which a long horizon can be extrapolated.
     """
+
+    settles = True
 
     def __init__(self, network: Network, policy: nn.Module, target: Target) -> None:
         self._model, self._policy, self._condition = network.model, policy, target.condition
@@ -129,6 +139,9 @@ class SimulatorPassage:
     """The way of a simulator to the states where `holds`, or without that to its first costly step."""
 
     def __init__(self, simulator: Any, name: str, holds: Callable[..., Tensor] | None) -> None:
+        self.settles = not is_episodic(simulator)
+        if not self.settles:
+            simulator, holds = Episode(simulator, holds), None
         self._restarted = partial(_Restarted, simulator, name, holds)
         self.met_at_start = bool(holds and holds(initial_states(simulator, 1)).item())
 
@@ -169,13 +182,21 @@ class _Restarted:
         self.cost_name = f"target {name!r}"
         self._start, self._normals = initial_states(simulator, 1), noise_size(simulator)
         self.noise_size = self._normals + bool(rate) if self._normals else None
-        for member in ("num_actions", "initial_state", "observe", "score"):
+        for member in (
+            "num_actions",
+            "action_bounds",
+            "action_mask",
+            "initial_state",
+            "observe",
+            "score",
+            "copy_refusal",
+        ):
             if hasattr(simulator, member):
                 setattr(self, member, getattr(simulator, member))
 
     def step(self, states: Tensor, actions: Tensor, source: torch.Generator | Tensor) -> tuple[Tensor, ...]:
         start, holds = self._start.to(states), self._holds
-        leaving = holds(states).bool() if holds else torch.zeros_like(actions, dtype=torch.bool)
+        leaving = holds(states).bool() if holds else torch.zeros_like(states[:, 0], dtype=torch.bool)
         own = source[:, : self._normals] if isinstance(source, Tensor) else source
         after, cost, time = checked_step(
             self._simulator, torch.where(leaving[:, None], start, states), actions, own

@@ -18,12 +18,15 @@ from torchfv.estimators.guided.particles import POINTS
 from torchfv.estimators.reach.passage import Passage
 from torchfv.estimators.rounds import REPLICAS, Method, Round
 from torchfv.estimators.verdict import Evidence, Verdict, judge
+from torchfv.model.simulator import is_copyable
 from torchfv.particles.buffer import ParticleBuffer
 from torchfv.particles.sample import Sample
 from torchfv.runtime import BudgetSpent, Runtime, State
 
 _FIRST_PATHS, _BATCH = 4096, 2**14
 """Fewer paths would make a step no quicker, and more at once would leave the cache."""
+_IN_TURN = 128
+"""A round of a task that runs one episode at a time, which takes some seconds."""
 _MOST_GROWTH, _ROUND_EVENTS = 8.0, 5e7
 """A small round says little about a far larger one, and a round is lost when the time runs out."""
 _EARLIEST, _ALIKE = 32, 0.1
@@ -35,8 +38,9 @@ _LOOK_EVERY = 8
 
 
 class _Moment(NamedTuple):
-    """After a step: the states and clocks of running paths, and the numbers, clocks and states of hits."""
+    """After a step: the numbers, states and clocks of running paths, and of those that have just hit."""
 
+    running: Ints
     states: Floats
     clocks: Floats
     hit: Ints
@@ -70,7 +74,7 @@ class Paths:
         """Follow `paths` for up to `steps` steps."""
         hits, seen, rng = [], [self.engine.initial[:, None].repeat(2, 1)], self.runtime.rng
         means, clocks = [], []
-        for moment in islice(self._follow(paths, rng), steps):
+        for moment in islice(self.follow(paths, rng), steps):
             self.runtime.check()
             hits.append(moment.times)
             seen.append(moment.states[:, rng.permutation(len(moment.clocks))[: 1 + 4 * paths // len(hits)]])
@@ -96,7 +100,7 @@ class Paths:
         The result is None if a budget runs out.
         """
         hits, arrivals = np.zeros((REPLICAS, POINTS)), []
-        for moment in self._follow(paths, np.random.default_rng(seed)):
+        for moment in self.follow(paths, np.random.default_rng(seed)):
             points = np.clip(np.ceil(moment.times * (POINTS / self.span)) - 1, 0, POINTS - 1)
             np.add.at(hits, (moment.hit % REPLICAS, points.astype(np.int64)), 1.0)
             arrivals.append(moment.arrivals)
@@ -104,10 +108,14 @@ class Paths:
                 return None
         return hits, _few(arrivals)
 
-    def _follow(self, paths: int, rng: np.random.Generator) -> Iterator[_Moment]:
+    def follow(self, paths: int, rng: np.random.Generator) -> Iterator[_Moment]:
         """Step until every path has hit, run out of time, or come to a final state."""
+        for numbers in np.split(np.arange(paths), 1 if is_copyable(self.engine.system) else paths):
+            yield from self._together(numbers, rng)
+
+    def _together(self, numbers: Ints, rng: np.random.Generator) -> Iterator[_Moment]:
         engine, network = self.engine, self.engine.model is not None
-        states, clocks, numbers = engine.initial[:, None].repeat(paths, 1), np.zeros(paths), np.arange(paths)
+        states, clocks = engine.initial[:, None].repeat(len(numbers), 1), np.zeros(len(numbers))
         for number in count(1):
             step = engine.step(torch.from_numpy(states.T), int(rng.integers(2**63)), brief=True)
             after = step.states.numpy().T
@@ -122,7 +130,7 @@ class Paths:
                     away = (jumps.states != after[:, still[jumps.sources]]).any(0)
                     alive[np.delete(still, jumps.sources[away])] = False
             states = after if alive.all() else after[:, alive]
-            yield _Moment(states, clocks[alive], numbers[hit], clocks[hit], after[:, hit])
+            yield _Moment(numbers[alive], states, clocks[alive], numbers[hit], clocks[hit], after[:, hit])
             if not alive.any():
                 return
             clocks, numbers = clocks[alive], numbers[alive]
@@ -152,6 +160,7 @@ class PathRounds(Method):
     def advance(self) -> Round:
         runtime, before = self.paths.runtime, self.paths.runtime.events
         wanted = min(self.upcoming, runtime.events_left / (2 * self.steps))
+        wanted = wanted if is_copyable(self.paths.engine.system) else min(wanted, _IN_TURN)
         batches = max(int(np.ceil(wanted / _BATCH)), 2)
         each = max(int(wanted / batches / REPLICAS), 1)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -21,12 +22,14 @@ from torchfv.estimators.reach.hazard import RESTARTS, extrapolated
 from torchfv.estimators.reach.hits import Hits
 from torchfv.estimators.reach.passage import Passage
 from torchfv.estimators.reach.paths import Glance, PathRounds, Paths
+from torchfv.estimators.reach.trajectories import guided_trajectories, plain_trajectories
 from torchfv.estimators.rounds import run_rounds
 from torchfv.estimators.structure import moves
 from torchfv.estimators.verdict import Verdict
 from torchfv.model.search import Stuck
+from torchfv.model.simulator import is_copyable
 from torchfv.results import Interval
-from torchfv.runtime import BudgetSpent, Runtime
+from torchfv.runtime import BudgetSpent, Runtime, State
 from torchfv.threads import one_thread
 
 _SAVED, _ROUNDS = "target", "reach"
@@ -57,6 +60,7 @@ class Answer:
     """`[time or value or low or high, point]`."""
     remarks: list[str] = field(default_factory=list)
     terms: dict[str, float] = field(default_factory=dict)
+    paths: State | None = None
 
 
 class _MeanWait(NamedTuple):
@@ -87,7 +91,7 @@ class Search:
         self._engine = make_engine(self.passage.watched(), self.policy, self.runtime)
         try:
             found = self._mean_time() if horizon is None else self._probability(horizon)
-            return replace(found, terms=self._stages.get("terms", {}))
+            return replace(found, terms=self._stages.get("terms", {}), paths=self._stages.get("paths"))
         except BudgetSpent:
             cut = (
                 f"The run stopped before it had an interval for target {self.name!r}, so its value is "
@@ -130,6 +134,8 @@ class Search:
             return Answer(Interval(sure, sure, sure), curve=np.array([[0, horizon], *[[sure, sure]] * 3]))
         probe = self._probe(horizon)
         probed, steps = probe.settled or horizon, probe.settling
+        if not self.passage.settles:
+            probed, steps = horizon, math.ceil(horizon) if len(probe.clocks) else probe.steps
         span = self._stages.get("span", probed)
         while _LONGER * span < horizon and self._waits(horizon, _WAIT_SHARES[0]):
             if (curve := self._extrapolated(span, int(steps * span / probed), horizon)) is not None:
@@ -202,12 +208,14 @@ class Search:
         """Run paths of about so many `steps` up to `span`: plain ones if those will do, or else guided."""
         runtime, (_, times, states, *_) = self.runtime, self._stages["probe"]
         guidance = cast(Any, self.estimator).guidance(self._engine, runtime)
-        if guidance is None or len(times) >= _COMMON:
+        if guidance is None or len(times) >= _COMMON or not is_copyable(self._engine.system):
             rounds = PathRounds(Paths(self._engine, self.passage, runtime, span), steps, rel_error)
             run_rounds(rounds, runtime, _ROUNDS, f"reached/{self.name}")
             if not rounds.each:
                 raise BudgetSpent
             self._stages.setdefault("terms", self.passage.shares(rounds.arrivals()))
+            chance = float(rounds.hits.sum(1).mean()) / rounds.each
+            self._trace(partial(plain_trajectories, rounds.paths, chance, steps))
             return Hits(span, rounds.hits, rounds.each), rounds.verdict()
         typical = states[:, :: -(-states.shape[1] // TYPICAL)]
         with one_thread():
@@ -217,7 +225,14 @@ class Search:
         if run.tally.sample is None:
             raise BudgetSpent
         self._stages.setdefault("terms", self.passage.shares(run.tally.sample.buffer(len(typical))))
-        return Hits(span, run.hits, run.tally.work), run.verdict()
+        verdict = run.verdict()
+        self._trace(partial(guided_trajectories, run.teacher))
+        return Hits(span, run.hits, run.tally.work), verdict
+
+    def _trace(self, find: Callable[[], State | None]) -> None:
+        if not (self._stages.get("paths") or self.runtime.exhausted):
+            with suppress(BudgetSpent), one_thread():
+                self._stages["paths"] = find()
 
     def _save(self, stage: str, outcome: object) -> None:
         self._stages[stage] = outcome

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchfv.errors import check_integer, check_number
+from torchfv.model.simulator import action_bounds
 
 if TYPE_CHECKING:
     from torch import nn
@@ -53,6 +54,8 @@ class ActorCritic:
         self, system: Any, policy: nn.Module, estimator: Estimator, critic: Critic, runtime: Runtime
     ) -> Learning:
         from torchfv.learners.actor_critic.actor import Actor
+        from torchfv.learners.actor_critic.continuous import ContinuousActor
         from torchfv.learners.loop import run_updates
 
-        return run_updates(Actor(system, policy, runtime, **vars(self)), estimator, critic, runtime)
+        kind = Actor if action_bounds(system) is None else ContinuousActor
+        return run_updates(kind(system, policy, runtime, **vars(self)), estimator, critic, runtime)

@@ -60,7 +60,7 @@ class Actor(Updater):
         self._updates, self._batch, self._search = updates, batch, search
         holding = (model := model_of(system)) and model.holding_cost != ZERO
         self._step_size = step_size or (_HOLDING_STEP if holding else _STEP)
-        self._fitter = Fitter(policy, self.parameters, optimiser, _FIT_STEPS, runtime, _DECAY)
+        self._fitter = Fitter(system, policy, self.parameters, optimiser, _FIT_STEPS, runtime, _DECAY)
         # `[decision, choice]`: the columns that compete. Past them come rejecting, and then a padding.
         shape = self.shape
         rivals = [[column, shape.outputs] for column in range(shape.controlled)]
@@ -72,15 +72,20 @@ class Actor(Updater):
     def done(self) -> float:
         return max(self.state["updates"] / self._updates, float(self.state["idle"] >= self._search))
 
+    @property
+    def _size(self) -> float:
+        """Of the next step."""
+        return self._step_size * min(1, 2.2 - 2 * self.done)
+
     def trial(self, engine: Engine, estimate: Estimate, runtime: Runtime) -> tuple[nn.Module, Interval]:
         """On a simulator, try the greedy form from the start: a single loop in it can cost all the reward."""
-        if not (self.shape.exclusive and self.state["updates"]):
+        if not (self.shape.exclusive and (self.state["updates"] or self.shape.bounds)):
             return super().trial(engine, estimate, runtime)
         greedy = self.finish()
         trying = make_engine(self.system, greedy, runtime)
         if is_episodic(self.system):
             return greedy, episode_cost(trying, _TRIAL_EPISODES, runtime)
-        if self.state["updates"] % _TRIAL_PERIOD == 1:
+        if self.state["updates"] % _TRIAL_PERIOD == 1 or "tried" not in self.state:
             self.state["tried"] = list(astuple(chain_cost(trying, _TRIAL_CHAINS, _TRIAL_STEPS, runtime)))
         return greedy, Interval(*self.state["tried"])
 
@@ -105,6 +110,8 @@ class Actor(Updater):
         advantages = torch.full((len(picked), self.shape.outputs + 2), math.nan, dtype=torch.float64)
         against = decisions.against.where(decisions.against >= 0, self.shape.outputs)
         advantages[rows, against] = 0
+        if self.shape.masked:  # A state may allow only one action.
+            advantages[np.arange(len(picked)), points.against[0, picked]] = 0
         advantages[rows, columns] = torch.from_numpy(values * points.rates[columns, picked[rows]])
         figures |= self._step(
             points.observations[picked], advantages[:, self._rivals], torch.from_numpy(counts)
@@ -132,6 +139,9 @@ class Actor(Updater):
         closed = advantages.isnan()
         posed = ~closed.all(2)
         weights, closed = counts[:, None].expand_as(posed)[posed].double(), closed[posed]
+        ranks = _by_rank(advantages[posed])
+        if self.shape.masked:  # The module does not see the mask, and learns to keep to it.
+            ranks, closed = ranks.masked_fill(closed, 1.0), torch.zeros_like(closed)
 
         def log_probabilities() -> Tensor:
             scores = nn.functional.pad(logits(self.policy, self.shape, states), (0, 2))
@@ -139,9 +149,7 @@ class Actor(Updater):
 
         with torch.no_grad():
             before = log_probabilities()
-        size = self._step_size * min(1, 2.2 - 2 * self.done)
-        steps = size * _by_rank(advantages[posed])
-        targets = losses.mirror_descent_targets(before, steps, _FLOOR)
+        targets = losses.mirror_descent_targets(before, self._size * ranks, _FLOOR)
         figures = self._fitter.fit(lambda: losses.cross_entropy(log_probabilities(), targets, weights))
         return figures | {"entropy": losses.entropy(before, weights).item()}
 

@@ -67,7 +67,7 @@ class Iteration(Updater):
             raise InputError("learner: improvement cannot fit a threshold; use learner=policy_gradient")
         super().__init__(system, policy)
         self._updates, self._effort = updates, effort
-        self._fitter = Fitter(policy, self.parameters, optimiser, _FIT_STEPS, runtime)
+        self._fitter = Fitter(system, policy, self.parameters, optimiser, _FIT_STEPS, runtime)
         self.state |= {
             "calm": 0,
             "compiled": True,

@@ -1,98 +1,75 @@
-"""The decision regions of a policy."""
+"""What a policy does in the states that the system can be in."""
 
 import math
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
+import torch
 from matplotlib.figure import Figure
 from torch import nn
 
-from torchfv.app.reporting.figures.labels import counter_names, output_names, plain
-from torchfv.app.reporting.figures.ticks import whole_ticks
+from torchfv.app.reporting.figures.labels import output_names
+from torchfv.app.reporting.figures.plane import MOST_SIDE, Panel, Plane
 from torchfv.arrays import Floats
 from torchfv.model.network import model_of
-from torchfv.particles.buffer import ParticleBuffer
+from torchfv.model.search import explore
 from torchfv.policies.call import acceptance
+from torchfv.policies.continuous import centres, unscaled
+from torchfv.policies.shape import Shape
 
-MAX_PANELS = 8
-MAX_SIDE = 200
-MARGIN = 3
+_MOST_PANELS, _ACROSS = 24, 4
+_MOST_STATES = MOST_SIDE**2
+_MARGIN = 3
 """Values shown beyond the largest one seen, for a counter that stays far from any limit."""
 
 
-def draw_decisions(system: Any, policy: nn.Module, buffer: ParticleBuffer) -> Figure:
-    """Draw the probability of each decision over one or two counters, with the others at their means."""
-    plot = _Plot(system, policy, buffer)
-    outputs = output_names(system)[:MAX_PANELS]
-    columns = len(outputs) if len(outputs) < 4 else math.ceil(len(outputs) / 2)
-    rows = math.ceil(len(outputs) / columns)
-    figure = Figure(figsize=(2 + 3.4 * columns, 0.4 + 3.2 * rows), layout="constrained")
-    for output, name in enumerate(outputs):
-        axis = figure.add_subplot(rows, columns, output + 1, title=plain(name))
-        axis.xaxis.set_major_locator(whole_ticks())
-        (plot.curve if len(plot.names) == 1 else plot.regions)(axis, output)
-    if len(plot.names) > 1:
-        figure.colorbar(figure.axes[0].collections[0], ax=figure.axes, label="probability", shrink=0.8)
-        others = "; other counters at their means" if len(plot.names) > 2 else ""
-        figure.suptitle("Final policy" + (f" (grey: not possible{others})" if plot.model else others))
+def draw_decisions(system: Any, states: Floats, panels: list[Panel], title: str = "Final policy") -> Figure:
+    """Draw the `panels` of `choices`, each over the two coordinates that say most about it."""
+    shown = panels[:_MOST_PANELS]
+    rows = math.ceil(len(shown) / _ACROSS)
+    columns = math.ceil(len(shown) / rows)
+    figure = Figure(figsize=(4.4 * columns, 0.4 + 3.2 * rows), layout="constrained")
+    for place, panel in enumerate(shown, 1):
+        plane = Plane(system, states, panel)
+        plane.draw(figure.add_subplot(rows, columns, place), panel)
+    title += f": {len(shown)} of {len(panels)} choices" * (len(shown) < len(panels))
+    figure.suptitle(title + ", pooled over the other coordinates" * plane.pools, fontsize="medium", wrap=True)
     return figure
 
 
-class _Plot:
-    def __init__(self, system: Any, policy: nn.Module, buffer: ParticleBuffer) -> None:
-        self.policy, self.model, self.names = policy, model_of(system), counter_names(system)
-        self.states = buffer.states.numpy()
-        self.bounds = self.model.upper_bounds if self.model else np.empty(0)
-        mean = buffer.weights.detach().numpy() @ self.states
-        self.centre = np.where((self.states == self.states.round()).all(0), mean.round(), mean)
+def states_to_draw(system: Any, seen: Floats) -> Floats:
+    """`[state, observation]`: some of those `seen`. Of up to two counters, all that lie nearby."""
+    model = model_of(system)
+    if model is not None and seen.shape[1] <= 2:
+        bounds, top = model.upper_bounds, seen.max(0)
+        near = explore(model, _MOST_STATES).states.T
+        seen = np.vstack(
+            [seen, near[(near <= np.where(bounds <= 2 * top + _MARGIN, bounds, top + _MARGIN)).all(1)]]
+        )
+        return np.unique(seen, axis=0)
+    return seen[:: math.ceil(len(seen) / _MOST_STATES)]
 
-    def curve(self, axis: Axes, output: int) -> None:
-        points = self._axis(0)
-        axis.plot(points, self._probabilities(points[None], output), ".-", drawstyle="steps-mid")
-        axis.set(xlabel=plain(self.names[0]), ylabel="probability", ylim=(-0.05, 1.05))
 
-    def regions(self, axis: Axes, output: int) -> None:
-        across, up = self._counters(output)
-        x, y = np.meshgrid(self._axis(across), self._axis(up))
-        states = np.repeat(self.centre[:, None], x.size, axis=1)
-        states[across], states[up] = x.ravel(), y.ravel()
-        chosen = self._probabilities(states, output).reshape(x.shape)
-        axis.pcolormesh(x, y, chosen, vmin=0, vmax=1, cmap="RdYlBu", shading="nearest")
-        axis.set(xlabel=plain(self.names[across]), ylabel=plain(self.names[up]), facecolor="0.88")
-        axis.yaxis.set_major_locator(whole_ticks())
-
-    def _counters(self, output: int) -> list[int]:
-        """The counter that a controlled event raises, then those along which the decision changes most."""
-        own = self.model.choices.own_counters[output : output + 1] if self.model else ()
-        widths = np.ptp(self.states, axis=0)
-        ranks = [(k not in own, -self._variation(k, output), -width, k) for k, width in enumerate(widths)]
-        return sorted(rank[-1] for rank in sorted(ranks)[:2])
-
-    def _variation(self, counter: int, output: int) -> float:
-        points = self._axis(counter)
-        states = np.repeat(self.centre[:, None], len(points), axis=1)
-        states[counter] = points
-        chosen = self._probabilities(states, output)
-        return round(float(np.ptp(chosen[np.isfinite(chosen)])), 2) if np.isfinite(chosen).any() else 0.0
-
-    def _axis(self, counter: int) -> Floats:
-        seen = self.states[:, counter]
-        if (seen != seen.round()).any():
-            return np.linspace(seen.min(), seen.max(), MAX_SIDE)
-        top = seen.max()
-        if self.model:
-            bound = self.bounds[counter]
-            top = bound if bound <= 2 * top + MARGIN else top + MARGIN
-        return np.unique(np.linspace(min(seen.min(), 0), top, MAX_SIDE).round())
-
-    def _probabilities(self, states: Floats, output: int) -> Floats:
-        """NaN where the policy has nothing to decide."""
-        if self.model is None:
-            return acceptance(self.policy, states)[output]
-        open_ = self.model.choices.open(states)[output] & self.model.within_limits(states)
-        chosen = np.full(states.shape[1], np.nan)
-        if open_.any():
-            asked = states[:, open_]
-            chosen[open_] = self.model.choices.shares(asked, acceptance(self.policy, asked))[output]
-        return chosen
+@torch.no_grad()
+def choices(system: Any, policy: nn.Module, states: Floats) -> list[Panel]:
+    """The chance of accepting each event, the likeliest option or action, or each continuous action."""
+    shape, names, model = Shape.of(system), output_names(system), model_of(system)
+    if shape.bounds:
+        actions = unscaled(centres(policy, shape, torch.from_numpy(states)).clamp(-1, 1), shape).numpy().T
+        return [
+            Panel(name, action, style={"cmap": "RdYlBu", "vmin": low, "vmax": high})
+            for name, action, low, high in zip(names, actions, *shape.bounds, strict=True)
+        ]
+    outputs = acceptance(policy, states.T)
+    if model is None:
+        return [Panel("likeliest action", outputs.argmax(0).astype(float), names)]
+    open_ = model.choices.open(states.T)
+    shares, style = model.choices.shares(states.T, outputs), {"cmap": "RdYlBu", "vmin": 0, "vmax": 1}
+    events = [
+        Panel(names[column], np.where(open_[column], shares[column], np.nan), style=style, own=own)
+        for column, own in enumerate(model.choices.own_counters.tolist())
+    ]
+    return events + [
+        Panel(name, np.where(open_[group].any(0), shares[group].argmax(0), np.nan), names[group])
+        for name, group in model.choices.decisions.items()
+    ]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchfv.app.reporting.figures.labels import counter_names, plain
+from torchfv.app.reporting.figures.labels import coordinates, plain
 from torchfv.app.reporting.figures.ticks import whole_ticks
 from torchfv.arrays import Floats
 from torchfv.model.network import model_of
@@ -47,7 +47,8 @@ def draw_distribution(system: Any, buffer: ParticleBuffer, first: Sequence[str] 
 
 def _panels(system: Any, states: Floats, first: Sequence[str]) -> list[tuple[str, dict[str, Floats]]]:
     """The label of each panel, and what it shows: a name, and its value in each of `states`."""
-    named = sorted(zip(counter_names(system), states.T, strict=True), key=lambda pair: pair[0] not in first)
+    names, states = coordinates(system, states)
+    named = sorted(zip(names, states.T, strict=True), key=lambda pair: pair[0] not in first)
     if (model := model_of(system)) is None:
         return [(name, {name: values}) for name, values in named[:MAX_PANELS]]
     panels = [("counter" if len(named) > 1 else named[0][0], dict(named[:MAX_CURVES]))]

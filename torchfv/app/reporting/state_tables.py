@@ -1,8 +1,11 @@
-"""The policy of a small system as a CSV table."""
+"""The policy of a small system, and the ways to a target, as CSV tables."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from torchfv.app.reporting.figures.labels import counter_names, output_names
@@ -12,6 +15,9 @@ from torchfv.model.network import model_of
 from torchfv.model.search import explore
 from torchfv.particles.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
+from torchfv.policies.continuous import centres, unscaled
+from torchfv.policies.shape import Shape
+from torchfv.results import Trajectories
 
 MAX_STATES = 20_000
 MAX_OPEN_COUNTERS = 3
@@ -24,11 +30,27 @@ def policy_table(system: Any, policy: nn.Module, buffer: ParticleBuffer) -> str 
     if states is None:
         return None
     states = states[:, np.lexsort(states[::-1])]
-    chosen = acceptance(policy, states)
+    if (shape := Shape.of(system)).bounds:
+        with torch.no_grad():
+            chosen = unscaled(centres(policy, shape, torch.tensor(states.T)).clamp(-1, 1), shape).numpy().T
+    else:
+        chosen = acceptance(policy, states)
     if model := model_of(system):
         chosen = model.choices.shares(states, chosen) * model.choices.open(states)
     rows = [[f"{cell:.9g}" for cell in row] for row in np.vstack([states, chosen]).T.tolist()]
     return to_csv([[*counter_names(system), *output_names(system)], *rows])
+
+
+def paths_table(system: Any, paths: Mapping[str, Trajectories]) -> str:
+    """One row a point of a trajectory."""
+    rows = [
+        [name, number, *(f"{cell:.9g}" for cell in (weight, time, *state))]
+        for name, found in paths.items()
+        for number, weight in enumerate(found.weights.tolist())
+        for time, state in zip(found.times[number].tolist(), found.states[number].tolist(), strict=True)
+        if not math.isnan(time)
+    ]
+    return to_csv([["target", "path", "weight", "time", *counter_names(system)], *rows])
 
 
 def _states(system: Any, buffer: ParticleBuffer) -> Floats | None:
