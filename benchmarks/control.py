@@ -1,10 +1,10 @@
 """The actor-critic with its defaults on the published tasks, beside others that get the same CPU time.
 
-    python -m benchmarks.control [CASE ...] [--seeds 5] [--rivals mc ppo dqn] [--threads 2]
+    python -m benchmarks.control [CASE ...] [--seeds 5] [--rivals mc ppo dqn sac] [--threads 2]
 
 A labyrinth's policy is solved exactly, the mountain car's is run in Gymnasium, and the criss-cross network's
-is compared with the optimal values. `mc` is the same actor-critic on plain Monte Carlo samples; `ppo` and
-`dqn` are Stable-Baselines3's, with its default settings.
+is compared with the optimal values. `mc` is the same actor-critic on plain Monte Carlo samples; `ppo`,
+`dqn` and `sac` are Stable-Baselines3's, with its default settings.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from functools import cache, partial
 import gymnasium
 import numpy as np
 import torch
+from scipy.stats import poisson
 
 import torchfv
 from benchmarks import criss_cross_exact
@@ -26,7 +27,37 @@ from torchfv.policies.factory import build_policy
 from torchfv.runtime import Observer, Runtime
 
 GYMNASIUM = ["MountainCar-v0", "Acrobot-v1", "CartPole-v1", "CliffWalking-v1", "FrozenLake8x8-v1", "Taxi-v4"]
+GYMNASIUM += ["Pendulum-v1", "MountainCarContinuous-v0", "InvertedPendulum-v5", "Reacher-v5"]
+
+
+class LostSales:
+    """Zipkin's (2008) store with a lead time of 2, whose least cost is 6.094. Nothing bounds its stock."""
+
+    num_actions = 11
+
+    def initial_state(self):
+        return torch.tensor([5.0, 5.0])
+
+    def step(self, states, actions, generator):
+        left = states[:, 0] - torch.poisson(torch.full_like(states[:, 0], 5), generator)
+        after = torch.stack([left.relu() + states[:, 1], actions.to(states)], 1)
+        return after, left.relu() + 9 * (-left).relu(), torch.ones_like(left)
+
+
+@torch.no_grad()
+def lost_sales_cost(policy, stocks=80):
+    """Exactly, by the law of the stock and the order after many steps."""
+    stock, order = np.indices((stocks, 11)).reshape(2, -1)
+    actions = policy(torch.tensor(np.column_stack([stock, order])).double()).argmax(1).numpy()
+    left, chances = stock[:, None] - np.arange(40), poisson.pmf(np.arange(40), 5)
+    moves = np.zeros((len(stock),) * 2)
+    following = 11 * (left.clip(0) + order[:, None]).clip(max=stocks - 1) + actions[:, None]
+    np.add.at(moves, (np.arange(len(stock))[:, None], following), chances)
+    return np.linalg.matrix_power(moves, 512)[60] @ np.maximum(left, -9 * left) @ chances
+
+
 CASES = {
+    "lost_sales": LostSales,
     "labyrinth_14": partial(Labyrinth, 10, 14),
     "labyrinth_30": partial(Labyrinth, 10, 30),
     "mountain_car": MountainCar,
@@ -54,7 +85,10 @@ def mean_return(make, act):
     total = 0.0
     for _ in range(1000):
         actions = act(np.array(list(running.values())))
-        steps = {env: env.step(int(action)) for env, action in zip(running, actions, strict=True)}
+        steps = {
+            env: env.step(np.asarray(action) if np.ndim(action) else int(action))
+            for env, action in zip(running, actions, strict=True)
+        }
         total += sum(step[1] for step in steps.values())
         if not (running := {env: step[0] for env, step in steps.items() if not any(step[2:4])}):
             break
@@ -71,7 +105,14 @@ def judge(case, system, act):
 def score_of(case, system, policy):
     if case in REGIMES:
         return f"{criss_cross_exact.excess(case, policy, *optimum(case)):.2%} above the optimum"
-    return judge(case, system, lambda x: policy(torch.tensor(x).double().view(len(x), -1)).argmax(1))
+    if case == "lost_sales":
+        return f"{lost_sales_cost(policy) / 6.094 - 1:.2%} above the optimum"
+
+    def act(seen):
+        outputs = policy(torch.tensor(seen).double().view(len(seen), -1))
+        return outputs.argmax(1) if hasattr(system, "num_actions") else outputs
+
+    return judge(case, system, act)
 
 
 class Stopwatch(Observer):
@@ -139,7 +180,7 @@ def main():
     parser.add_argument("cases", nargs="*", help=f"by default all of: {', '.join(CASES)}")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--rivals", nargs="*", choices=["mc", "ppo", "dqn"], default=[])
+    parser.add_argument("--rivals", nargs="*", choices=["mc", "ppo", "dqn", "sac"], default=[])
     parser.add_argument("--rel-error", type=float, default=0.05, help="of the final evaluation")
     parser.add_argument(
         "--learning-only", action="store_true", help="skip it where the benchmark has its own"

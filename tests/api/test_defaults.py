@@ -5,10 +5,12 @@ import pytest
 import torch
 
 import torchfv
+from benchmarks.control import LostSales
 from examples.routing import Routing
 from torchfv import Network
-from torchfv.api.defaults import default_policy, training_methods
+from torchfv.api.defaults import Unprobed, default_policy, training_methods
 from torchfv.envs import Labyrinth, MountainCar, criss_cross, mm1k_control
+from torchfv.methods import offers
 
 ROUTING = Network.from_file("examples/networks/routing.yaml")
 
@@ -62,20 +64,6 @@ def test_the_box_of_a_simulator_without_bounds_is_searched_for():
     assert left < -1.1 and right > 0.3 and 0.04 < min(-slowest, fastest) <= 0.07
 
 
-class LostSales:
-    """The stock and the order on its way, under Poisson demand. Nothing bounds the stock."""
-
-    num_actions = 11
-
-    def initial_state(self):
-        return torch.tensor([5.0, 5.0])
-
-    def step(self, states, actions, generator):
-        left = states[:, 0] - torch.poisson(torch.full_like(states[:, 0], 5), generator)
-        after = torch.stack([left.relu() + states[:, 1], actions.to(states)], 1)
-        return after, left.relu() + 9 * (-left).relu(), torch.ones_like(left)
-
-
 def test_a_running_cost_gets_a_value_function_and_particles_that_do_not_run_away():
     estimator, critic, _ = training_methods(LostSales(), False, *[(None, None)] * 3)
     assert critic.fits_values
@@ -87,3 +75,8 @@ def test_a_running_cost_gets_a_value_function_and_particles_that_do_not_run_away
         for method in (estimator, dataclasses.replace(estimator, rarest=0))
     ]
     assert 20 < stocks[0] < 150 < stocks[1]
+
+
+def test_a_run_of_an_earlier_version_keeps_the_defaults_that_it_began_with():
+    assert default_policy(Unprobed(LostSales())) == {"name": "linear"}
+    assert not offers(training_methods(Unprobed(LostSales()), False, *[(None, None)] * 3)[1], "fits_values")

@@ -135,13 +135,3 @@ def test_a_task_that_cannot_be_copied_is_evaluated_by_plain_episodes():
     assert within(found.reached["terminated"], 1 - 0.75**3) and found.paths
     with pytest.raises(torchfv.InputError, match=r"Locked\.lock cannot be.*only estimate and reach"):
         torchfv.train(env)
-
-
-def test_particles_that_were_saved_with_less_in_them_start_afresh():
-    memory = {}
-    torchfv.collect(Menu(), memory=memory, estimator_options={"particles": 16})
-    memory["particles"]["states"] = memory["particles"]["states"][:, :2]
-    steps = torchfv.collect(
-        Menu(), Constant(0.2, 0.2, 0.6), memory=memory, estimator_options={"particles": 16}
-    )
-    assert set(steps.actions[steps.states[:, 0] == 1].tolist()) == {0, 1}

@@ -10,6 +10,7 @@ A chance in an exponential tail falls about as its price rises, so the first ste
 
 from __future__ import annotations
 
+from torchfv.api.bounded import NetworkBounds, SimulatorBounds
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
@@ -47,9 +48,9 @@ with less left than this share of what the others took on average."""
 
 @dataclass
 class PriceSearch:
-    """Has the arguments of `run_train`. Its `state` holds the `tries`, and what learning has left."""
+    """Has the arguments of `run_train`. Its `state` holds the `tries`, and the prices of the next."""
 
-    figures: Any
+    figures: NetworkBounds | SimulatorBounds
     module: nn.Module
     estimator: Estimator
     critic: Critic
@@ -72,8 +73,6 @@ class PriceSearch:
                 self._judge()
                 if calling.stopped:
                     break
-        if not (self._settled() or calling.stopped):
-            state["warnings"] = ["A budget stopped the search for prices; raise max_seconds or max_events."]
         # Those that failed come last, the nearest first.
         tries = sorted(state["tries"], key=lambda one: (self._excess(one), one["cost"]))
         with observing(runtime, Prefixed(runtime, "final")), runtime.unsaved():
@@ -90,7 +89,13 @@ class PriceSearch:
                 if runtime.exhausted or all(each.met for each in constraints.values()):
                     break
         runtime.forget_all_but()
-        return policy, estimate, constraints, state | {"particles": one["particles"]}
+        cut = (
+            []
+            if self._settled()
+            else ["A budget stopped the search for prices; raise max_seconds or max_events."]
+        )
+        warnings = [] if calling.stopped else cut or one["warnings"]
+        return policy, estimate, constraints, state | {"particles": one["particles"], "warnings": warnings}
 
     def _start(self) -> State:
         """Price the bounds by a rough look at the policy that learning starts from."""
@@ -104,7 +109,6 @@ class PriceSearch:
             "tries": [],
             "untried": None,
             "history": [],
-            "warnings": [],
         }
 
     def _learn(self, calling: Calling, greedy: bool) -> None:
@@ -119,9 +123,11 @@ class PriceSearch:
             learning = self.learner.learn(system, self.module, self.estimator, self.critic, runtime)
         runtime.forget_all_but(_SAVED)
         state["history"] += [row_of(update) for update in learning.history]
-        state["untried"] = frozen(learning.policy) | {"particles": learning.particles}
+        state["untried"] = frozen(learning.policy) | {
+            "particles": learning.particles,
+            "warnings": list(learning.warnings),
+        }
         state["untried"]["greedy"] &= greedy
-        state["warnings"] = [] if learning.cut_short else list(learning.warnings)
         del state["mark"]
 
     def _judge(self) -> None:

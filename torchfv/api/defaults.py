@@ -15,6 +15,7 @@ from torchfv.model.expressions.expression import ZERO
 from torchfv.model.network import model_of
 from torchfv.model.simulator import (
     Simulator,
+    Wrapper,
     action_bounds,
     action_count,
     checked_step,
@@ -35,6 +36,10 @@ _RAREST = 1e-20
 """Beside a running cost, no rarer state can matter at any price that a float can add to it."""
 _PAIRS, _PROBE_STEPS, _NEAR_STEPS = 64, 1024, 2
 """Enough pairs to tell most from few, steps for a queue to empty, and steps to see the usual costs."""
+
+
+class Unprobed(Wrapper):
+    """A simulator for which the defaults are chosen without a look at its running cost."""
 
 
 def default_policy(system: Any) -> dict[str, Any]:
@@ -131,6 +136,8 @@ def _has_running_cost(simulator: Simulator) -> bool:
     """
     import torch
 
+    if isinstance(simulator, Unprobed):
+        return False
     generator, states, paying = torch.Generator().manual_seed(0), initial_states(simulator, _PAIRS), 0.0
     every = torch.arange(action_count(simulator)).repeat_interleave(_PAIRS)
     for _ in range(_PAIRS):

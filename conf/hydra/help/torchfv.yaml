@@ -11,6 +11,7 @@ template: |
     task=estimate env.file=FILE                the same for your network, in YAML or the PRISM language
     task=reach horizon=T env.file=FILE         how likely it is to meet a target by time T
     env.file=FILE policy=linear                learn a policy for it
+    env.file=FILE constraints.NAME=1e-9        the cheapest one that keeps a target so rare
     env.id=MountainCar-v0                      learn a Gymnasium task
     task=evaluate env=gamblers_ruin            find a value function and its gradient
     resume=FOLDER                              go on with a run that was stopped

@@ -53,6 +53,8 @@ class Settings:
     horizon: float | None = None
     sensitivities: bool | str | list[str] = False
     constraints: dict[str, Any] = dataclasses.field(default_factory=dict)
+    earlier_defaults: bool = False
+    """Whether the run was begun by a version whose `auto` took no notice of a simulator's running cost."""
 
     def __post_init__(self) -> None:
         check_choice("task", self.task, _GROUPS_USED)
@@ -95,6 +97,7 @@ class Settings:
     def flat(self) -> dict[str, Any]:
         """The settings that bear on the run, under the keys that a command line gives them."""
         unused = set(GROUPS) - {"task", *self.groups_used} | ({"task"} if self.experiment else set())
+        unused.add("earlier_defaults")
         return _flatten({key: value for key, value in vars(self).items() if key not in unused})
 
     def to_yaml(self) -> str:
@@ -132,7 +135,7 @@ def _upgraded(values: dict[str, Any]) -> dict[str, Any]:
     """In a config of version 0.1.0, which has no `sensitivities`, training's `auto` critic was coupling."""
     if "sensitivities" not in values and values["task"] == "train" and values["critic"]["name"] == "auto":
         values["critic"]["name"] = "coupling"
-    return values
+    return {"earlier_defaults": "constraints" not in values} | values
 
 
 def _from_values(values: dict[str, Any]) -> Settings:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchfv.api.arguments import default_estimator
-from torchfv.api.defaults import training_methods
+from torchfv.api.defaults import Unprobed, training_methods
 from torchfv.app.config.methods import method_choice
 from torchfv.app.config.policies import plan_policy
 from torchfv.app.config.settings import Settings
@@ -87,7 +87,7 @@ def _train(settings: Settings, system: Any) -> Task:
     if (model := model_of(system)) and not len(model.choices):
         raise InputError("task: train needs a decision or an event with controlled: true; use task=estimate")
     _refuse_if_stuck(settings, system)
-    suited = system
+    suited = Unprobed(system) if settings.earlier_defaults and not model else system
     if settings.constraints != {}:
         from torchfv.api.bounded import suited_to
 

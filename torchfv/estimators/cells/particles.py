@@ -32,8 +32,7 @@ def advance(
 ) -> Estimate:
     """Move the `particles` in `memory` by `steps` steps, and return the states that they left."""
     simulator, visits, totals = engine.system, [], torch.zeros(engine.columns.size, dtype=torch.float64)
-    # A task may carry more in a particle than it did when the memory was saved.
-    if not memory or memory["states"].shape[1] != len(engine.initial):
+    if not memory:
         memory.update(vars(Population.at(torch.tensor(engine.initial).repeat(particles or _PARTICLES, 1))))
     now = Population(memory["states"], memory["weights"])
     for _ in range(steps):
