@@ -5,7 +5,7 @@ covers, as in first-order reliability methods. Logistic regression then turns it
 near it from all others, and it is moved to where their cost begins.
 
 A simulator's planes come in pairs. Limits are often two-sided, and the far side is too rare to be met by
-chance. So until the second of a pair has costly states of its own it mirrors the first, and leads particles
+chance. So while one of a pair has next to no cost of its own it mirrors the other, and leads particles
 there. A user's score has the first plane to itself, which serves a costly set too curved for the others.
 """
 
@@ -37,6 +37,8 @@ _SCORED = 0.3
 """The share of the cost that the plane of a score is credited with."""
 _BEYOND = 2.0
 """A mirror lies further out, by so many factors of e in the soft cost."""
+_LOST = 0.01
+"""A plane with less than this share of its partner's cost may have lost the way to its own."""
 _SHORT = 0.25
 """The share of its cost that lies before a plane."""
 
@@ -62,11 +64,14 @@ def place_planes(value: Value, turns: Sequence[Turn], spreads: Tensor, rng: np.r
         seed = seed / seed.square().sum().clamp(min=1e-12)
         normals, sums = _turned(torch.cat([normals, torch.stack([seed, 0 * seed][: 1 + paired])]), *found)
     value.plane_shares[first : first + len(normals)].lerp_(sums, 0.5)
-    for plane, normal in enumerate(pad(normals, (0, first)) / spreads, first):
-        if paired and (plane - first) % 2 and not value.plane_shares[plane]:
-            normal = -circuit.normals[plane - 1] / (
-                1 + _BEYOND / circuit.sharpness[circuit.planes][plane - 1]
-            )
+    shares, normals = value.plane_shares, pad(normals, (0, first)) / spreads
+    # The one with the greater share goes first, so that the other can mirror it.
+    for plane in sorted(range(first, first + len(normals)), key=lambda one: -float(shares[one])):
+        normal, other = normals[plane - first], first + ((plane - first) ^ 1)
+        if paired and shares[plane] < _LOST * shares[other]:
+            normal = -circuit.normals[other] / (1 + _BEYOND / circuit.sharpness[circuit.planes][other])
+            if shares[plane]:
+                value.mirror(plane, other)
         circuit.place(plane, normal, 1 + float(normal @ value.centre), plane >= planes)
     value.planes.fill_(first + len(normals))
 

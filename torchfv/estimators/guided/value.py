@@ -168,6 +168,13 @@ class Value(nn.Module):
         self.coefficients[:, :-1, :, 0] += steeper * self.anchors.float()[:, None, None]
         self.anchors += changes * (flattenings <= 1)
 
+    def mirror(self, plane: int, other: int) -> None:
+        """Start a simulator's `plane` again, with all that the `other` has learned turned about the centre."""
+        for table in (self.coefficients, self.anchors, self.circuit.sharpness):
+            table[plane] = table[other]
+        self.coefficients[plane, :, :, 2 : 2 + self.terms.changes.shape[1]] *= -1
+        self.plane_shares[plane] = 0
+
     def hold_down(self, typical: Tensor, ceilings: Tensor) -> None:
         """Lower each piece whose median in the `typical` inputs is above its head's ceiling `[head]`."""
         medians = self.pieces(typical, typical.new_zeros(len(typical)))[:, :-1].median(2).values
