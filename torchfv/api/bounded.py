@@ -140,7 +140,7 @@ class SimulatorBounds:
     def slopes(self, policy: nn.Module, buffer: ParticleBuffer) -> None:
         """Its figures are linear."""
 
-    def priced(self, prices: Floats, slopes: None) -> Any:
+    def priced(self, prices: Floats, slopes: Floats | None) -> Any:
         """The simulator that also pays for its targets."""
         return _Priced(self.system, dict(zip(self.bounds, prices.tolist(), strict=True)), own=1.0)
 

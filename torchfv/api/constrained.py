@@ -10,7 +10,6 @@ A chance in an exponential tail falls about as its price rises, so the first ste
 
 from __future__ import annotations
 
-from torchfv.api.bounded import NetworkBounds, SimulatorBounds
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
@@ -19,6 +18,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from torchfv.api.bounded import NetworkBounds, SimulatorBounds
 from torchfv.api.stages import Calling, Prefixed, observing, stage
 from torchfv.arrays import Floats
 from torchfv.critics import Critic

@@ -169,7 +169,7 @@ class Value(nn.Module):
         self.anchors += changes * (flattenings <= 1)
 
     def mirror(self, plane: int, other: int) -> None:
-        """Start a simulator's `plane` again, with all that the `other` has learned turned about the centre."""
+        """Start a simulator's `plane` again, with what the `other` has learned, turned about the centre."""
         for table in (self.coefficients, self.anchors, self.circuit.sharpness):
             table[plane] = table[other]
         self.coefficients[plane, :, :, 2 : 2 + self.terms.changes.shape[1]] *= -1
