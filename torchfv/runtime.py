@@ -225,11 +225,12 @@ class Runtime:
     @contextmanager
     def unsaved(self) -> Iterator[None]:
         """Mark no points meanwhile, so that a resumed run does all of this part again."""
-        saved, self._offering = dict(self._saved), False
+        saved, offering = dict(self._saved), self._offering
+        self._offering = False
         try:
             yield
         finally:
-            self._saved, self._offering = saved, True
+            self._saved, self._offering = saved, offering
 
     def restore(self, name: str) -> State | None:
         """Return the state last saved under `name`, if any, and wind `rng` to that point."""

@@ -22,7 +22,7 @@ from torchfv.model.expressions import expression as ex
 from torchfv.model.expressions.parser import suggestion
 from torchfv.model.model import Model
 from torchfv.model.network import Network, model_of
-from torchfv.model.simulator import Wrapper, checked_step, is_episodic, time_limit
+from torchfv.model.simulator import Wrapper, is_episodic, last_step, time_limit
 from torchfv.particles.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
 from torchfv.results import Estimate, Interval
@@ -182,11 +182,7 @@ class _Priced(Wrapper):
             self.rewards, self.cost_name = False, f"target {next(iter(prices))!r}"
 
     def step(self, states: Tensor, actions: Tensor, source: torch.Generator | Tensor) -> tuple[Tensor, ...]:
-        if last_step := getattr(self.simulator, "last_step", None):
-            after, costs, times, last, failed = last_step(states, actions, source)
-        else:
-            after, costs, times = checked_step(self.simulator, states, actions, source)
-            last, failed = torch.where((times > 0)[:, None], states, after), costs > 0
+        after, costs, times, last, failed = last_step(self.simulator, states, actions, source)
         costs = self._own * costs
         for name, price in self._prices.items():
             if (holds := self._targets[name]) is None:

@@ -73,8 +73,7 @@ def _fed_directly(policy: nn.Module, probes: Tensor) -> list[nn.Linear]:
         for layer in policy.modules():
             if type(layer) is nn.Linear and all(one.requires_grad for one in layer.parameters()):
                 stack.enter_context(layer.register_forward_pre_hook(note))
-        with suppress(
-            InputError
-        ):  # A module that takes only whole numbers looks them up, and needs no scale.
+        # A module that takes only whole numbers looks them up, and needs no scale.
+        with suppress(InputError):
             call(policy, probes)
     return [layer for layer, directly in fed.items() if directly]

@@ -222,3 +222,16 @@ def checked_step(
     if not (after.sum() + cost.sum() + time.sum()).isfinite() or time.min() < 0:
         raise InputError("simulator.step: returned a negative time, or a value that is not finite")
     return [after, cost, time]
+
+
+def last_step(
+    simulator: Any, states: torch.Tensor, actions: torch.Tensor, source: torch.Generator | torch.Tensor
+) -> tuple[torch.Tensor, ...]:
+    """`checked_step`; then the last state of each episode so far, and whether each step has failed.
+
+    A Gymnasium task knows both. Any other ends in the state before its last step, and fails as it costs.
+    """
+    if own := getattr(simulator, "last_step", None):
+        return own(states, actions, source)
+    after, costs, times = checked_step(simulator, states, actions, source)
+    return after, costs, times, states.where((times > 0)[:, None], after), costs > 0

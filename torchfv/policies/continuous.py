@@ -28,6 +28,11 @@ def centres(policy: nn.Module, shape: Shape, states: Tensor) -> Tensor:
     return 2 * (_checked(_centre(call(policy, states)), shape, states) - lower) / (upper - lower) - 1
 
 
+def greedy_actions(policy: nn.Module, shape: Shape, states: Tensor) -> Tensor:
+    """`[batch, action]`: the `centres` within the bounds, on the simulator's scale."""
+    return unscaled(centres(policy, shape, states).clamp(-1, 1), shape)
+
+
 def unscaled(actions: Tensor, shape: Shape) -> Tensor:
     """From the scale of `centres` to the simulator's."""
     lower, upper = actions.new_tensor(shape.bounds)
@@ -56,7 +61,7 @@ def likeness(policy: nn.Module, shape: Shape, states: Tensor, actions: Tensor) -
     """`[batch, candidate]`: chances of `actions` `[batch, candidate, action]`, highest near the centre."""
     if actions.shape[1] == 1:
         return torch.ones_like(actions[..., 0])
-    gaps = actions - unscaled(centres(policy, shape, states).clamp(-1, 1), shape)[:, None]
+    gaps = actions - greedy_actions(policy, shape, states)[:, None]
     return (-(gaps.square() / actions.var(1, keepdim=True).clamp(min=1e-100)).sum(2) / 2).softmax(1)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchfv.policies.continuous import centres, unscaled
+from torchfv.policies.continuous import greedy_actions
 from torchfv.policies.logits import logits
 from torchfv.policies.rule import AffineRule
 from torchfv.policies.shape import Shape
@@ -36,8 +36,7 @@ class Greedy(nn.Module):
     @torch.no_grad()
     def forward(self, states: torch.Tensor) -> torch.Tensor:
         if self.shape.bounds:
-            centre = centres(self.module, self.shape, states.double()).clamp(-1, 1)
-            return unscaled(centre, self.shape).to(torch.result_type(states, 1.0))
+            return greedy_actions(self.module, self.shape, states.double()).to(torch.result_type(states, 1.0))
         ranked = bool(self.shape.options) or self.shape.masked
         scores = logits(self.module, self.shape, states.double())
         chosen = (scores >= 0).double()

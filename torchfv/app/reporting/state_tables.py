@@ -15,7 +15,7 @@ from torchfv.model.network import model_of
 from torchfv.model.search import explore
 from torchfv.particles.buffer import ParticleBuffer
 from torchfv.policies.call import acceptance
-from torchfv.policies.continuous import centres, unscaled
+from torchfv.policies.continuous import greedy_actions
 from torchfv.policies.shape import Shape
 from torchfv.results import Trajectories
 
@@ -32,7 +32,7 @@ def policy_table(system: Any, policy: nn.Module, buffer: ParticleBuffer) -> str 
     states = states[:, np.lexsort(states[::-1])]
     if (shape := Shape.of(system)).bounds:
         with torch.no_grad():
-            chosen = unscaled(centres(policy, shape, torch.tensor(states.T)).clamp(-1, 1), shape).numpy().T
+            chosen = greedy_actions(policy, shape, torch.tensor(states.T)).numpy().T
     else:
         chosen = acceptance(policy, states)
     if model := model_of(system):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfv.model.simulator import checked_step, initial_states, observe, time_limit
+from torchfv.model.simulator import initial_states, last_step, observe, time_limit
 
 _NEVER = 1e15
 """The time of a step that ends the episode, which is then beyond any horizon."""
@@ -40,11 +40,7 @@ class Episode:
         own, begun = states[:, :-1].clone(), states[:, -1] == 0
         if self._limit:
             own[~begun, -1] = self._limit - 1
-        if last_step := getattr(self._simulator, "last_step", None):
-            after, _, times, last, failed = last_step(own, actions, source)
-        else:
-            after, costs, times = checked_step(self._simulator, own, actions, source)
-            last, failed = own, costs > 0
+        after, _, times, last, failed = last_step(self._simulator, own, actions, source)
         ended = times > 0
         after = torch.where((ended & begun)[:, None], last, after)
         inside = begun | ended

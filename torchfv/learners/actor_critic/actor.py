@@ -96,6 +96,12 @@ class Actor(Updater):
         if not len(estimate.buffer):
             return {}
         points = DecisionPoints.of(engine, estimate.buffer, runtime.rng)
+        return self._improve(points, engine, estimate, critic, runtime)
+
+    def _improve(
+        self, points: DecisionPoints, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime
+    ) -> dict[str, float]:
+        """Ask the critic about some of the `points`, and take a step if any choice matters."""
         picked, counts = self._pick(points, runtime)
         columns, rows = np.nonzero(points.rates[:, picked])
         decisions = points.decisions(columns, picked[rows], counts[rows])

@@ -46,17 +46,10 @@ class ContinuousActor(Actor):
     def _spread(self) -> float:
         return _FIRST_SPREAD * (_LAST_SPREAD / _FIRST_SPREAD) ** self.done
 
-    def update(
-        self, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime
+    def _improve(
+        self, points: DecisionPoints, engine: Engine, estimate: Estimate, critic: Critic, runtime: Runtime
     ) -> dict[str, float]:
-        self.state["idle"] += 1
-        if not len(estimate.buffer):
-            return {}
-        points, shape, spread = (
-            DecisionPoints.of(engine, estimate.buffer, runtime.rng),
-            self.shape,
-            self._spread,
-        )
+        shape, spread = self.shape, self._spread
         rows, repeats = self._pick(points, runtime)
         rows = rows.repeat(repeats)
         seen, ones = points.observations[rows], torch.ones(len(rows), dtype=torch.int64)

@@ -14,7 +14,7 @@ from torchfv.arrays import Floats
 from torchfv.model.network import model_of
 from torchfv.model.search import explore
 from torchfv.policies.call import acceptance
-from torchfv.policies.continuous import centres, unscaled
+from torchfv.policies.continuous import greedy_actions
 from torchfv.policies.shape import Shape
 
 _MOST_PANELS, _ACROSS = 24, 4
@@ -55,7 +55,7 @@ def choices(system: Any, policy: nn.Module, states: Floats) -> list[Panel]:
     """The chance of accepting each event, the likeliest option or action, or each continuous action."""
     shape, names, model = Shape.of(system), output_names(system), model_of(system)
     if shape.bounds:
-        actions = unscaled(centres(policy, shape, torch.from_numpy(states)).clamp(-1, 1), shape).numpy().T
+        actions = greedy_actions(policy, shape, torch.from_numpy(states)).numpy().T
         return [
             Panel(name, action, style={"cmap": "RdYlBu", "vmin": low, "vmax": high})
             for name, action, low, high in zip(names, actions, *shape.bounds, strict=True)
